@@ -1,0 +1,75 @@
+"""How kernels are compiled and cached."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without the no-NaN and no-infinity flags, so that divergence stays visible.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# Kernels allocate nothing, so they can do without reference counts, which would cost more than a short row does.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+# Numba's cache does not see a change to a callee in another file, so every file goes into each cache entry's name.
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def _compile_cached(function: Function, fastmath: set[str] | bool) -> Function:
+    function.__qualname__ += f"_{_SOURCES.hexdigest()[:8]}"
+    try:
+        return cast(Function, numba.njit(cache=True, fastmath=fastmath, **_OPTIONS)(function))
+    except RuntimeError:
+        # No cache folder is writable: compile in each process.
+        return cast(Function, numba.njit(fastmath=fastmath, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. Sums may be reordered."""
+    return _compile_cached(function, _FAST_MATH)
+
+
+def exact_kernel(function: Function) -> Function:
+    """Compile a function that Python calls, with strict IEEE arithmetic."""
+    return _compile_cached(function, False)
+
+
+def _compile_inline(function: Function, fastmath: set[str] | bool) -> Function:
+    return cast(
+        Function, numba.njit(fastmath=fastmath, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and inline it there."""
+    return _compile_inline(function, _FAST_MATH)
+
+
+def exact_helper(function: Function) -> Function:
+    """Like ``helper``, with strict IEEE arithmetic."""
+    return _compile_inline(function, False)
+
+
+def _type_prefetch(typing_context: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        declaration = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, declaration, "llvm.prefetch.p0")
+        read, keep_close, data_cache = word(0), word(3), word(1)
+        builder.call(function, [address, read, keep_close, data_cache])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), generate
+
+
+# Hints that array[position] is needed soon. A position out of range is harmless.
+prefetch: Callable[[Any, Any], None] = intrinsic(_type_prefetch)

@@ -1,0 +1,153 @@
+"""Each loss's mathematics for one example. Letters: prediction z, target y, dual value a, step curvature q."""
+
+from __future__ import annotations
+
+import math
+
+from ..interface import Array, LossCode, LossSpec
+from .jit import helper
+from .rows import count_of, unsigned
+
+SQUARED, LOGISTIC, HINGE, SQUARED_HINGE, SMOOTHED_HINGE, HUBER, MULTINOMIAL, SIGMOID, CAUCHY, TUKEY = map(int, LossCode)
+
+Loss = tuple[int, float]
+
+
+def as_numbers(loss: LossSpec) -> Loss:
+    return int(loss.code), float(loss.parameter)
+
+
+@helper
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@helper
+def derivative(loss: Loss, z: float, y: float) -> float:
+    code, parameter = loss
+    if code == SQUARED:
+        return z - y
+    if code == LOGISTIC:
+        return -y / (1 + math.exp(y * z))
+    if code == HINGE:
+        return -y if y * z < 1 else 0.0
+    if code == SQUARED_HINGE:
+        return -y * max(1 - y * z, 0.0)
+    if code == SMOOTHED_HINGE:
+        return -y * _clip((1 - y * z) / parameter, 0.0, 1.0)
+    if code == HUBER:
+        return _clip(z - y, -parameter, parameter)
+    if code == SIGMOID:
+        tail = math.exp(-abs(z))
+        return -y * tail / ((1 + tail) * (1 + tail))
+    ratio = (z - y) / parameter
+    if code == CAUCHY:
+        return (z - y) / (1 + ratio * ratio)
+    inside = max(1 - ratio * ratio, 0.0)
+    return (z - y) * inside * inside
+
+
+@helper
+def dual_step(loss: Loss, z: float, y: float, a: float, q: float) -> float:
+    """Return the ``b`` that maximises ``-conjugate(-b) - z (b - a) - (q / 2) (b - a)²``."""
+    code, parameter = loss
+    if code == LOGISTIC:
+        return y * _logistic_step(y * z, y * a, q)
+    if code == SQUARED:
+        return a + (y - z - a) / (1 + q)
+    if code == HUBER:
+        return _clip(a + (y - z - a) / (1 + q), -parameter, parameter)
+    if code == SQUARED_HINGE:
+        return y * max(y * (a + (y - z - a) / (1 + q)), 0.0)
+    # The hinge is the smoothed hinge with gamma = 0.
+    return y * _clip(y * (a + (y - z - parameter * a) / max(q + parameter, 1e-30)), 0.0, 1.0)
+
+
+@helper
+def _logistic_step(margin: float, old: float, q: float) -> float:
+    """Solve ``t + q sigmoid(t) = c`` for the logit ``t`` of the new dual value, and return that value.
+
+    By symmetry the root is taken to be negative. The left side is convex there, so Newton's method is safe as long as
+    it is kept at or below the bound ``min(c, 0)``.
+    """
+    c = q * old - margin
+    mirrored = c > 0.5 * q
+    if mirrored:
+        c, old = q - c, 1 - old
+    bound = min(c, 0.0)
+    # The old value is a close start, and its logarithm does not wait for the row's dot product.
+    t, b = math.log(old / (1 - old)), old
+    if not c - 0.5 * q <= t <= bound:
+        t = bound
+        b = 1 / (1 + math.exp(-t))
+    for _ in range(100):
+        slope = b * (1 - b)
+        inverse = 1 / (1 + q * slope)
+        step = (c - t - q * b) * inverse
+        if not abs(step) > 2e-3:
+            # So near the root, its power series is exact to rounding and saves the last exponentials.
+            skew, bend = 1 - 2 * b, 1 - 6 * slope
+            share = 1 - inverse
+            second = 0.5 * skew * inverse
+            third = inverse * (bend / 6 - 0.5 * share * skew * skew)
+            fourth = inverse * skew * ((1 - 12 * slope) / 24 - share * (5 / 12 * bend - 0.625 * share * skew * skew))
+            b += slope * step * (1 + step * (second + step * (third + step * fourth)))
+            break
+        t = min(t + step, bound)
+        b = 1 / (1 + math.exp(-t))
+    return 1 - b if mirrored else b
+
+
+@helper
+def _to_log_softmax(z: Array, at: int, k: int) -> None:
+    largest, total = -math.inf, 0.0
+    for c in range(k):
+        largest = max(largest, z[at + c])
+    for c in range(k):
+        total += math.exp(z[at + c] - largest)
+    shift = largest + math.log(total)
+    for c in range(k):
+        z[at + c] -= shift
+
+
+@helper
+def to_derivatives(loss: Loss, z: Array, at: int, y: Array, j: int, outputs: int | None) -> None:
+    """Replace example ``j``'s predictions, which start at ``z[at]``, by the loss's derivatives."""
+    k = count_of(outputs)
+    if outputs is not None and loss[0] == MULTINOMIAL:
+        _to_log_softmax(z, at, k)
+        for c in range(k):
+            z[at + c] = math.exp(z[at + c]) - y[j * k + c]
+        return
+    for c in range(k):
+        z[unsigned(at + c)] = derivative(loss, z[unsigned(at + c)], y[unsigned(j * k + c)])
+
+
+@helper
+def to_dual_steps(loss: Loss, z: Array, at: int, y: Array, a: Array, j: int, q: float, outputs: int | None) -> None:
+    """Replace example ``j``'s predictions, which start at ``z[at]``, by its new dual values."""
+    k = count_of(outputs)
+    if outputs is not None and loss[0] == MULTINOMIAL:
+        _multinomial_step(z, at, y, a, j * k, q, k)
+        return
+    for c in range(k):
+        own = unsigned(j * k + c)
+        z[unsigned(at + c)] = dual_step(loss, z[unsigned(at + c)], y[own], a[own], q)
+
+
+@helper
+def _multinomial_step(z: Array, at: int, y: Array, a: Array, first: int, q: float, k: int) -> None:
+    """Move towards the softmax as far as the entropy's strong convexity (2) vouches for."""
+    _to_log_softmax(z, at, k)
+    divergence, distance = 0.0, 0.0
+    for c in range(k):
+        old = max(y[first + c] - a[first + c], 0.0)
+        if old > 0:
+            divergence += old * (math.log(old) - z[at + c])
+        z[at + c] = old - math.exp(z[at + c])
+        distance += z[at + c] * z[at + c]
+    # The ratio is at least 1, and mere rounding when the distance is tiny.
+    ratio = max(divergence / distance, 1.0) if distance > 1e-10 else 1.0
+    length = min((ratio + 1) / (q + 2), 1.0)
+    for c in range(k):
+        z[at + c] = a[first + c] + length * z[at + c]

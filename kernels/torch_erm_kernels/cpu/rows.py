@@ -1,0 +1,132 @@
+"""Loops over one row, shared by all kernels.
+
+A matrix reaches a kernel as ``X = (values, indices, indptr)``. Passing ``None`` for the indices of a dense matrix, or
+for the number of outputs when there is one, makes Numba compile a version without that case's cost.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+from ..interface import Array, Matrix
+from .jit import helper, prefetch
+
+Rows: TypeAlias = tuple[Array, Any, Array]
+
+# How many draws ahead a kernel starts to fetch a row.
+LOOKAHEAD = 6
+
+
+def as_rows(matrix: Matrix) -> Rows:
+    indices = matrix.indices
+    # Unsigned indices spare the test for a negative one on every access.
+    unsigned = None if indices is None else indices.numpy().view(f"u{indices.element_size()}")
+    return matrix.values.numpy(), unsigned, matrix.indptr.numpy().view(np.uint64)
+
+
+def flat(tensor: Tensor) -> Array:
+    return tensor.numpy().reshape(-1)
+
+
+def outputs_of(tensor: Tensor) -> int | None:
+    return None if tensor.shape[1] == 1 else tensor.shape[1]
+
+
+@helper
+def count_of(outputs: int | None) -> int:
+    if outputs is None:
+        return 1
+    return outputs
+
+
+@helper
+def unsigned(position: Any) -> Any:
+    return np.uint64(position)
+
+
+@helper
+def column(indices: Array | None, start: Any, position: Any) -> Any:
+    if indices is None:
+        return position - start
+    return np.uint64(indices[position])
+
+
+@helper
+def shrink(value: float, threshold: float | None) -> float:
+    if threshold is None:
+        return value
+    return value - min(max(value, -threshold), threshold)
+
+
+@helper
+def row_dot(X: Rows, j: Any, vector: Array, threshold: float | None) -> float:
+    values, indices, indptr = X
+    start = indptr[unsigned(j)]
+    total = 0.0
+    for p in range(start, indptr[unsigned(j + 1)]):
+        total += values[p] * shrink(vector[column(indices, start, p)], threshold)
+    return total
+
+
+@helper
+def row_add(X: Rows, j: Any, factor: float, vector: Array) -> None:
+    values, indices, indptr = X
+    start = indptr[unsigned(j)]
+    for p in range(start, indptr[unsigned(j + 1)]):
+        vector[column(indices, start, p)] += factor * values[p]
+
+
+@helper
+def gather_row(
+    X: Rows, j: Any, weight: Array, outputs: int | None, threshold: float | None, scale: float, out: Array, at: int
+) -> None:
+    """Add ``scale * x_j @ weight`` to the k entries of ``out`` from ``at`` on."""
+    if outputs is None:
+        out[unsigned(at)] += scale * row_dot(X, j, weight, threshold)
+    else:
+        values, indices, indptr = X
+        start, k = indptr[j], unsigned(outputs)
+        for p in range(start, indptr[j + 1]):
+            first, value = column(indices, start, p) * k, scale * values[p]
+            for c in range(k):
+                out[unsigned(at) + c] += value * shrink(weight[first + c], threshold)
+
+
+@helper
+def scatter_row(X: Rows, j: Any, coefficients: Array, at: int, outputs: int | None, scale: float, out: Array) -> None:
+    """Add the outer product of ``scale * x_j`` and the k coefficients from ``at`` on to ``out``."""
+    if outputs is None:
+        if coefficients[unsigned(at)] != 0:
+            row_add(X, j, scale * coefficients[unsigned(at)], out)
+    else:
+        values, indices, indptr = X
+        start, k = indptr[j], unsigned(outputs)
+        for p in range(start, indptr[j + 1]):
+            first, value = column(indices, start, p) * k, scale * values[p]
+            for c in range(k):
+                out[first + c] += value * coefficients[unsigned(at) + c]
+
+
+@helper
+def _prefetch_span(array: Array | None, start: int, stop: int) -> None:
+    if array is not None:
+        # Past a few lines, the hardware's own prefetcher has caught on.
+        line = 64 // array.itemsize
+        for p in range(start, min(stop + line - 1, start + 16 * line), line):
+            prefetch(array, p)
+
+
+@helper
+def prefetch_ahead(X: Rows, members: Array, place: int) -> Any:
+    """Start fetching the row that is ``LOOKAHEAD`` draws away. Return one twice as far, for the caller's arrays."""
+    values, indices, indptr = X
+    last = len(members) - 1
+    near, far = members[unsigned(min(place + LOOKAHEAD, last))], members[unsigned(min(place + 2 * LOOKAHEAD, last))]
+    prefetch(indptr, far)
+    start, stop = np.int64(indptr[unsigned(near)]), np.int64(indptr[unsigned(near + 1)])
+    _prefetch_span(values, start, stop)  # type: ignore[arg-type]
+    _prefetch_span(indices, start, stop)  # type: ignore[arg-type]
+    return far

@@ -1,0 +1,192 @@
+"""What every back end takes and does.
+
+Shapes use n examples, d features and k outputs. Weights are (d, k); duals, targets and predictions are (n, k). A dual
+value tends to minus the loss's derivative. Tensors are contiguous and on one device. The matrix keeps the user's
+precision, and all the other floating-point tensors share one dtype.
+"""
+
+from __future__ import annotations
+
+import enum
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Matrix(NamedTuple):
+    """Rows in CSR form, with no column twice in a row. Dense rows have no ``indices``. ``indptr`` is int64."""
+
+    values: Tensor
+    indices: Tensor | None
+    indptr: Tensor
+    shape: tuple[int, int]
+
+    @classmethod
+    def from_dense(cls, dense: Tensor) -> Matrix:
+        rows, columns = dense.shape
+        indptr = torch.arange(rows + 1, device=dense.device) * columns
+        return cls(dense.contiguous().view(-1), None, indptr, (rows, columns))
+
+    def to(self, device: torch.device | str) -> Matrix:
+        indices = None if self.indices is None else self.indices.to(device)
+        return Matrix(self.values.to(device), indices, self.indptr.to(device), self.shape)
+
+
+class LossCode(enum.IntEnum):
+    SQUARED = 0
+    LOGISTIC = 1
+    HINGE = 2
+    SQUARED_HINGE = 3
+    SMOOTHED_HINGE = 4
+    HUBER = 5
+    MULTINOMIAL = 6
+    SIGMOID = 7
+    CAUCHY = 8
+    TUKEY = 9
+
+
+class LossSpec(NamedTuple):
+    """A loss by number, with its one parameter (gamma, delta or scale) if it has one."""
+
+    code: LossCode
+    parameter: float = 0.0
+
+
+class Examples(NamedTuple):
+    """The data term ``sum_j mass[j] * loss(x_j w + b, targets[j])``. Classes are coded ±1, or one-hot for softmax."""
+
+    matrix: Matrix
+    targets: Tensor
+    mass: Tensor
+    loss: LossSpec
+
+
+class LossTerms(NamedTuple):
+    """The mass-weighted sum of the losses, and each example's own derivative."""
+
+    total: Tensor
+    derivative: Tensor
+
+
+class Penalty(NamedTuple):
+    """``l1 |w| + (l2 / 2) w²`` on each coordinate, held within ``[lower, upper]``."""
+
+    l1: float = 0.0
+    l2: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class Batches(NamedTuple):
+    """Consecutive batches on the host: batch ``t`` is ``members[offsets[t]:offsets[t + 1]]``. Both are int64."""
+
+    members: Array
+    offsets: Array
+
+    @classmethod
+    def of_size(cls, members: Array, size: int) -> Batches:
+        return cls(members, np.arange(0, len(members) + 1, size))
+
+    @property
+    def num_batches(self) -> int:
+        return len(self.offsets) - 1
+
+    def spans(self) -> Iterator[tuple[int, int]]:
+        return itertools.pairwise(self.offsets.tolist())
+
+    def without_repeats(self) -> Batches:
+        """Keep each member once in each batch."""
+        if len(self.members) <= self.num_batches or not len(self.members):
+            return self
+        width = int(self.members.max()) + 1
+        keys = np.unique(np.repeat(np.arange(self.num_batches), np.diff(self.offsets)) * width + self.members)
+        return Batches(keys % width, np.searchsorted(keys, np.arange(self.num_batches + 1) * width))
+
+
+class SdcaState(NamedTuple):
+    """What SDCA changes. ``anchor`` is ``Xᵀ(mass * duals) / l2``; the weight is its soft threshold."""
+
+    duals: Tensor
+    anchor: Tensor
+    bias: Tensor
+
+
+class SdcaSettings(NamedTuple):
+    """A dual change ``Δ`` moves the anchor by ``scale * mass * Δ * x``, and the bias as if ``x`` were ``bias_scale``.
+
+    ``curvature[j]`` weighs the quadratic term of example ``j``'s step, and ``damping`` shortens the step.
+    """
+
+    curvature: Tensor
+    scale: float
+    threshold: float
+    bias_scale: float
+    damping: float
+
+
+class DfsdcaState(NamedTuple):
+    """What dfSDCA changes. After ``t`` steps the weight is ``anchor + (1 - theta)**t * offset``.
+
+    ``bias_memory`` is ``-sum(mass * duals)``. ``residue_norms`` receives the size of each visited example's residue.
+    """
+
+    duals: Tensor
+    anchor: Tensor
+    offset: Tensor | None
+    bias: Tensor
+    bias_memory: Tensor
+    residue_norms: Tensor
+
+
+class DfsdcaSettings(NamedTuple):
+    """The dual step, the step on the weight, and the step on the bias (0 for none)."""
+
+    theta: float
+    lr: float
+    bias_lr: float
+
+
+class Backend(Protocol):
+    """The operations that the ``cpu``, ``gpu`` and ``reference`` packages each provide."""
+
+    def gather(self, matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tensor:
+        """Return ``X[index] @ weight``."""
+
+    def scatter(self, matrix: Matrix, coefficients: Tensor, index: Tensor | None = None) -> Tensor:
+        """Return ``X[index].T @ coefficients``."""
+
+    def loss_terms(self, examples: Examples, predictions: Tensor) -> LossTerms:
+        """Evaluate the loss and its derivative on every example."""
+
+    def conjugate_total(self, examples: Examples, duals: Tensor) -> Tensor:
+        """Return ``sum_j mass[j] * conjugate(-duals[j])`` for duals inside the conjugate's domain."""
+
+    def sdca_steps(self, examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
+        """Take one SDCA step for each batch. An example that a batch repeats moves once."""
+
+    def dfsdca_steps(
+        self, examples: Examples, batches: Batches, inverse_p: Array, state: DfsdcaState, settings: DfsdcaSettings
+    ) -> None:
+        """Take one dfSDCA step for each batch. ``inverse_p`` has one entry for each draw, and repeats all count."""
+
+    def coordinate_steps(
+        self,
+        columns: Examples,
+        batches: Batches,
+        weight: Tensor,
+        predictions: Tensor,
+        curvature: Tensor,
+        penalty: Penalty,
+    ) -> None:
+        """Take one proximal step on each batch of features, and keep ``predictions`` up to date.
+
+        ``columns.matrix`` is the transpose of X. A feature that a batch repeats moves once.
+        """

@@ -1,0 +1,245 @@
+"""Each loss's mathematics in torch. Letters: prediction z, target y, dual value a, step curvature q."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..interface import Examples, LossCode, LossSpec, LossTerms
+
+
+class Formulas:
+    """A loss on (n, k) tensors. The dual methods exist for convex losses alone."""
+
+    def __init__(self, parameter: float) -> None:
+        self.parameter = parameter
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        """Return terms whose sum along a row is that example's loss."""
+        raise NotImplementedError
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        """Return the second derivative; where that can be negative, the curvature of a quadratic above the loss."""
+        raise NotImplementedError
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        """Return terms of the convex conjugate at ``-a``, for ``a`` inside its domain."""
+        raise NotImplementedError
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        """Move ``a`` into the conjugate's domain."""
+        raise NotImplementedError
+
+    def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
+        """Return the ``b`` that maximises ``-conjugate(b) - z (b - a) - (q / 2) (b - a)²``."""
+        raise NotImplementedError
+
+
+class _Squared(Formulas):
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y).square().mul(0.5)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return z - y
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return torch.ones_like(z)
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        return a * (0.5 * a - y)
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        return a
+
+    def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
+        return self.feasible(a + (y - z - a) / (1 + q), y)
+
+
+class _Huber(_Squared):
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        slope = self.derivative(z, y)
+        return slope * (z - y - 0.5 * slope)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y).clamp(-self.parameter, self.parameter)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return ((z - y).abs() <= self.parameter).to(z.dtype)
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        return a.clamp(-self.parameter, self.parameter)
+
+
+class _Hinges(Formulas):
+    """The maximum of ``b (1 - y z) - gamma b² / 2`` over ``0 <= b <= upper``."""
+
+    def __init__(self, gamma: float, upper: float) -> None:
+        self.gamma, self.upper = gamma, upper
+
+    def _slope(self, shortfall: Tensor) -> Tensor:
+        return (shortfall / self.gamma).clamp(0, self.upper) if self.gamma else (shortfall > 0).to(shortfall.dtype)
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        shortfall = 1 - y * z
+        slope = self._slope(shortfall)
+        return slope * torch.sub(shortfall, slope, alpha=0.5 * self.gamma)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return -y * self._slope(1 - y * z)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        if not self.gamma:
+            return torch.zeros_like(z)
+        shortfall = 1 - y * z
+        return ((shortfall > 0) & (shortfall <= self.gamma * self.upper)).to(z.dtype) / self.gamma
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        return a * (0.5 * self.gamma * a - y)
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        return y * (a * y).clamp(0, self.upper)
+
+    def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
+        # With no curvature at all, the step runs to the end of the domain.
+        return self.feasible(a + (y - z - self.gamma * a) / (q + self.gamma).clamp(min=1e-30), y)
+
+
+class _Logistic(Formulas):
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return -torch.nn.functional.logsigmoid(y * z)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        flipped = -y
+        return flipped * torch.sigmoid(flipped * z)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        tail = torch.sigmoid(-z.abs())
+        return tail * (1 - tail)
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        b = a * y
+        return _x_log_x(b) + (1 - b) * torch.log1p(-b.clamp(max=1 - torch.finfo(b.dtype).eps))
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        return y * (a * y).clamp(0, 1)
+
+    def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
+        # The new value's logit t solves t + q sigmoid(t) = c. Bisection is slow, and plainly right.
+        c = q * a * y - y * z
+        low, high = (c - q).clamp(-800, 800), c.clamp(-800, 800)
+        for _ in range(62):
+            middle = (low + high) / 2
+            above = middle + q * torch.sigmoid(middle) > c
+            low, high = torch.where(above, low, middle), torch.where(above, middle, high)
+        return y * torch.sigmoid(low)
+
+
+class _Multinomial(Formulas):
+    """Softmax cross-entropy. The dual value is ``y`` minus a probability vector."""
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return -y * torch.log_softmax(z, 1)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return torch.softmax(z, 1) - y
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        p = torch.softmax(z, 1)
+        return p * (1 - p)
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        return _x_log_x(y - a)
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        others = (-a).clamp(min=0) * (1 - y)
+        others = others / others.sum(1, keepdim=True).clamp(min=1)
+        return y * others.sum(1, keepdim=True) - others
+
+    def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
+        # No closed form exists. Move towards the softmax as far as the entropy's strong convexity (2) vouches for.
+        old, log_new = (y - a).clamp(min=0), torch.log_softmax(z, 1)
+        direction = old - log_new.exp()
+        divergence = (_x_log_x(old) - old * log_new).sum(1, keepdim=True)
+        distance = direction.square().sum(1, keepdim=True).clamp(min=1e-30)
+        ratio = torch.where(distance > 1e-10, divergence / distance, 1.0).clamp(min=1)
+        return a + ((ratio + 1) / (q + 2)).clamp(max=1) * direction
+
+
+class _Sigmoid(Formulas):
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return torch.sigmoid(-y * z)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return -y * torch.sigmoid(z) * torch.sigmoid(-z)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        # A local stand-in: the size of the second derivative never exceeds that of the first.
+        return torch.sigmoid(z) * torch.sigmoid(-z)
+
+
+class _Cauchy(Formulas):
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.parameter**2 / 2 * torch.log1p(((z - y) / self.parameter).square())
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y) * self.curvature(z, y)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return 1 / (1 + ((z - y) / self.parameter).square())
+
+
+class _Tukey(Formulas):
+    def _closeness(self, z: Tensor, y: Tensor) -> Tensor:
+        return ((z - y) / self.parameter).square().clamp(max=1)
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        u = self._closeness(z, y)
+        return self.parameter**2 / 6 * u * (3 - u * (3 - u))
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y) * self.curvature(z, y)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return (1 - self._closeness(z, y)).square()
+
+
+def _x_log_x(x: Tensor) -> Tensor:
+    return x * x.clamp(min=torch.finfo(x.dtype).tiny).log()
+
+
+def formulas(loss: LossSpec) -> Formulas:
+    match loss.code:
+        case LossCode.HINGE:
+            return _Hinges(0.0, 1.0)
+        case LossCode.SQUARED_HINGE:
+            return _Hinges(1.0, math.inf)
+        case LossCode.SMOOTHED_HINGE:
+            return _Hinges(loss.parameter, 1.0)
+        case code:
+            return _BY_CODE[code](loss.parameter)
+
+
+_BY_CODE: dict[LossCode, type[Formulas]] = {
+    LossCode.SQUARED: _Squared,
+    LossCode.HUBER: _Huber,
+    LossCode.LOGISTIC: _Logistic,
+    LossCode.MULTINOMIAL: _Multinomial,
+    LossCode.SIGMOID: _Sigmoid,
+    LossCode.CAUCHY: _Cauchy,
+    LossCode.TUKEY: _Tukey,
+}
+
+
+def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
+    loss = formulas(examples.loss)
+    total = (examples.mass[:, None] * loss.value(predictions, examples.targets)).sum()
+    return LossTerms(total, loss.derivative(predictions, examples.targets))
+
+
+def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
+    return (examples.mass[:, None] * formulas(examples.loss).conjugate(duals, examples.targets)).sum()
