@@ -1,0 +1,1 @@
+"""Getting data in: matrices, files, datasets and generated examples."""

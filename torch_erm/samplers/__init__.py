@@ -1,0 +1,1 @@
+"""Batch samplers, and the datasets that carry their weights through a DataLoader."""

@@ -1,0 +1,225 @@
+"""Sampling that follows feedback from the training loop."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_erm_kernels import Batches
+from torch_erm_kernels.cpu.sum_tree import SumTree
+from torch_erm_kernels.interface import Array
+
+from .. import _checks
+from .._problem import Problem
+from ..theory._laws import Changing, Law
+from ..theory._steps import importance_scores
+from ._base import BaseSampler, Drawn
+from ._draw import Draw, check_draw
+
+RULES = ("residue", "importance", "exact")
+_NEVER = -1
+_LARGEST_SCORE = 1e200
+# In compiled epochs, the probabilities are brought up to date after about this many draws.
+_DRAWS_BETWEEN_UPDATES = 1024
+
+
+class AdaptiveSampler(BaseSampler):
+    """Draws examples in proportion to their latest scores, as given to ``update``.
+
+    An example's priority is its score, divided by ``decay`` for each time that it has been drawn in this epoch. One
+    that has had no score yet gets the mean of the others. A share ``floor`` of the draws ignores the priorities and is
+    uniform, so every example stays reachable and ``draw.weight`` is at most ``1 / floor``.
+
+    Rank ``r`` draws the examples ``r, r + world_size, ...`` and keeps their scores, so feedback never has to travel.
+    """
+
+    _exclusive = True
+
+    def __init__(
+        self,
+        num_examples: int,
+        batch_size: int,
+        decay: float = 10,
+        *,
+        floor: float = 0.2,
+        seed: int | None = None,
+        rank: int = 0,
+        world_size: int = 1,
+    ) -> None:
+        super().__init__(num_examples, batch_size, seed, rank, world_size)
+        self.decay, self.floor = _checks.real("decay", decay), _checks.real("floor", floor, positive=True)
+        if self.decay < 1 or self.floor > 1:
+            raise ValueError(f"decay must be at least 1 and floor at most 1, got decay={decay} and floor={floor}.")
+        if self.world_size > self.num_examples:
+            raise ValueError(f"world_size={world_size} is more than the {num_examples} examples.")
+        self.rule = "residue"
+        own = len(range(self.rank, self.num_examples, self.world_size))
+        self._tree = SumTree(own)
+        # Scores are kept in units of the first feedback's mean, so that 1 suits the examples that have had none.
+        self._scores, self._unit = np.ones(own), 0.0
+        self._visits = np.zeros(own, dtype=np.int32)
+        self._scored_at = np.full(own, _NEVER)
+        self._draws = 0
+        self._floor_scores: Array | None = None
+        self._floor_tree: SumTree | None = None
+        self._rng = self._generator(self.rank)
+        self._start_epoch(0)
+
+    @classmethod
+    def for_problem(
+        cls,
+        problem: Problem,
+        batch_size: int,
+        decay: float = 10,
+        *,
+        rule: str = "residue",
+        floor: float = 0.5,
+        seed: int | None = None,
+        rank: int = 0,
+        world_size: int = 1,
+    ) -> AdaptiveSampler:
+        """Return a sampler for ``SDCA`` or ``DFSDCA``, which feed it their dual residues ``κ_j`` themselves.
+
+        Its floor follows the importance scores ``‖x_j‖² + n λ γ``, because the floor sets dfSDCA's safe step. SDCA is
+        safe without a floor, and uses none.
+
+        Args:
+            rule: For SDCA. ``"residue"`` resets the priorities to ``|κ_j| sqrt(‖x_j‖² + n λ γ)`` at each epoch's start
+                (AdaSDCA+, option I), and ``"importance"`` to the importance scores (option II). ``"exact"`` recomputes
+                the former at every step, at the cost of a pass over the data (AdaSDCA).
+        """
+        _checks.choice("rule", rule, RULES)
+        sampler = cls(problem.num_examples, batch_size, decay, floor=floor, seed=seed, rank=rank, world_size=world_size)
+        sampler.rule = rule
+        sampler._set_floor(importance_scores(problem))
+        return sampler
+
+    @property
+    def probabilities(self) -> Tensor:
+        """The expected count of each example in this rank's next batch."""
+        probabilities = np.zeros(self.num_examples)
+        probabilities[self.rank :: self.world_size] = self._size * self._chances(slice(None))
+        return torch.from_numpy(probabilities)
+
+    def update(self, draw: Draw, scores: Any) -> None:
+        """Give the examples of ``draw`` new scores, such as their losses or the norms of their output gradients.
+
+        Feedback may come late or twice: that of an older draw never replaces that of a newer one. Scores that are not
+        finite and at least 0 are refused, and change nothing.
+        """
+        check_draw(draw, self.num_examples, check_range=True)
+        values = _checks.non_negative_vector("scores", scores, len(draw.index))
+        index = draw.index.cpu().numpy()
+        if self.world_size > 1:
+            mine = index % self.world_size == self.rank
+            _checks.require("draw.index", index, mine, f"an example of rank {self.rank}, whose sampler this is")
+        self._record(index, values, self._draws if draw.origin is None else draw.origin.serial)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the scores and the position. It takes time in proportion to the number of examples."""
+        arrays = {"scores": self._scores, "visits": self._visits, "scored_at": self._scored_at}
+        floor = None if self._floor_scores is None else torch.from_numpy(self._floor_scores)
+        state = {"unit": self._unit, "draws": self._draws, "floor_scores": floor, "rng": self._rng.bit_generator.state}
+        return {**super().state_dict(), **state, **{name: torch.tensor(array) for name, array in arrays.items()}}
+
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        own, floor = self._tree.size, state["floor_scores"]
+        scores, visits = (_checks.non_negative_vector(name, state[name], own) for name in ("scores", "visits"))
+        self._set_floor(None if floor is None else _checks.non_negative_vector("floor", floor, self.num_examples))
+        self._scored_at[:] = _checks.as_array("scored_at", state["scored_at"])
+        self._scores[:], self._visits[:] = scores, visits
+        self._unit, self._draws, self._rng.bit_generator.state = state["unit"], state["draws"], state["rng"]
+        self._tree.leaves[:] = self._priorities(slice(None))
+        self._tree.rebuild()
+
+    def _signature(self) -> dict[str, Any]:
+        return {**super()._signature(), "rank": self.rank, "decay": self.decay, "floor": self.floor, "rule": self.rule}
+
+    def _set_floor(self, scores: Array | None) -> None:
+        self._floor_scores, self._floor_tree = scores, None
+        if scores is not None:
+            self._floor_tree = SumTree(self._tree.size)
+            self._floor_tree.leaves[:] = scores[self.rank :: self.world_size]
+            self._floor_tree.rebuild()
+
+    def _law(self) -> Law:
+        scores = np.ones(self.num_examples) if self._floor_scores is None else self._floor_scores
+        ranks = np.arange(self.num_examples) % self.world_size
+        return Changing(self.floor * self._size * scores / np.bincount(ranks, scores)[ranks], self._global_size)
+
+    def _priorities(self, own: Array | slice) -> Array:
+        return self._scores[own] * np.exp(self._visits[own] * -np.log(self.decay))  # type: ignore[no-any-return]
+
+    def _floor_share(self) -> float:
+        return self.floor if self._tree.total > 1e-290 else 1.0
+
+    def _chances(self, own: Array | slice) -> Array:
+        """Return the probability that a single draw picks each of these examples."""
+        share, floor = self._floor_share(), self._floor_tree
+        base = 1 / self._tree.size if floor is None else floor.leaves[own] / floor.total
+        return self._tree.leaves[own] * ((1 - share) / self._tree.total if share < 1 else 0.0) + share * base
+
+    def _record(self, index: Array, values: Array, serial: int) -> None:
+        own = index // self.world_size if self.world_size > 1 else index
+        stale = self._scored_at[own] > serial
+        if stale.any():
+            own, values = own[~stale], values[~stale]
+        if not self._unit and len(values):
+            self._unit = float((values / len(values)).sum())
+        unit = self._unit or 1.0
+        self._scores[own], self._scored_at[own] = np.minimum(values, _LARGEST_SCORE * unit) / unit, serial
+        self._reprioritise(own)
+
+    def _reprioritise(self, own: Array) -> None:
+        self._tree.leaves[own] = self._priorities(own)
+        self._tree.refresh(own)
+
+    def _start_epoch(self, epoch: int) -> None:
+        super()._start_epoch(epoch)
+        scored = self._scored_at != _NEVER
+        if self._unit and not scored.all():
+            np.copyto(self._scores, self._scores.mean(where=scored), where=~scored)
+        self._rng = self._generator(self.rank, epoch)
+        self._reset(self._scores)
+
+    def _reset(self, scores: Array) -> None:
+        self._scores[:], self._visits[:], self._tree.leaves[:] = scores, 0, scores
+        self._tree.rebuild()
+
+    def _serial(self, epoch: int, position: int) -> int:
+        # Epochs can be set back, so they cannot order feedback.
+        return self._draws
+
+    def _next_draws(self, count: int) -> tuple[Array, Array]:
+        floored = self._rng.binomial(count, self._floor_share())
+        fractions = self._rng.random(count)
+        own = np.empty(count, dtype=np.int64)
+        own[floored:] = self._tree.find(fractions[floored:])
+        floor, fractions = self._floor_tree, fractions[:floored]
+        own[:floored] = fractions * self._tree.size if floor is None else floor.find(fractions)
+        self._rng.shuffle(own)
+        inverse_p = 1 / (self._size * self._chances(own))
+        if self.decay > 1:
+            np.add.at(self._visits, own, np.int32(1))
+            self._reprioritise(own)
+        self._draws += 1
+        return (own * self.world_size + self.rank if self.world_size > 1 else own), inverse_p
+
+    def _batch_at(self, epoch: int, position: int) -> tuple[Array, Array]:
+        return self._next_draws(self._size)
+
+    def _batches_at(self, epoch: int, position: int, most: int) -> Drawn:
+        count = max(1, min(most, _DRAWS_BETWEEN_UPDATES // self._size, len(self) // 16))
+        members, inverse_p = self._next_draws(count * self._size)
+        return Drawn(Batches.of_size(members, self._size), inverse_p)
+
+    def _plan_epoch(self, scores: Array) -> Array:
+        """Draw n examples one by one from these scores, with no floor, dividing each one's priority as it is drawn."""
+        self._reset(scores / scores.max())
+        plan = self._tree.draw_and_divide(self._rng.random(self.num_examples), self.decay)
+        self._start_epoch(self._epoch + 1)
+        return plan

@@ -1,0 +1,193 @@
+"""What all samplers share: epochs, seeds, sharding and state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Sampler
+
+from torch_erm_kernels import Batches
+from torch_erm_kernels.interface import Array
+
+from .. import _checks
+from ..theory._laws import Law
+from ._draw import IndexList, Origin
+
+STATE_VERSION = 1
+# Draws are made this many at a time, each block from a seed of its own, so any position can be reached at once.
+_BLOCK = 1 << 16
+
+
+class Drawn(NamedTuple):
+    """Consecutive batches of one rank, with ``1 / p_j`` for each member."""
+
+    batches: Batches
+    inverse_p: Array
+
+
+class BaseSampler(Sampler[list[int]]):
+    """A stream of batches, cut into epochs of about n examples.
+
+    Each pass is a new epoch, also after a ``break``. ``batch_size`` is one rank's: the ranks' batches together make one
+    batch of the sampling law, which ``probabilities`` describes.
+    """
+
+    batch_size: int | None
+    # Tells Accelerate not to pad the last round with bare lists, which have no weights.
+    drop_last = True
+    # Whether an example is only ever drawn by one rank.
+    _exclusive: ClassVar[bool] = False
+    # The arrays that define the law. They are never changed in place, so a state can hold them without a copy.
+    _law_arrays: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if args and isinstance(args[0], Sampler):
+            raise ValueError(
+                f"{cls.__name__} was given a {type(args[0]).__name__} to wrap, as Lightning does on several devices. "
+                "Use Trainer(use_distributed_sampler=False), and pass rank= and world_size= to the sampler."
+            )
+        return super().__new__(cls)
+
+    def __init__(self, num_examples: int, batch_size: int, seed: int | None, rank: int, world_size: int) -> None:
+        self.num_examples = _checks.integer("num_examples", num_examples)
+        self.batch_size = self._size = _checks.integer("batch_size", batch_size)
+        self.rank, self.world_size = _checks.integer("rank", rank, 0), _checks.integer("world_size", world_size)
+        if self.rank >= self.world_size:
+            raise ValueError(f"rank must be below world_size, got rank={rank} and world_size={world_size}.")
+        self.seed = _checks.seed_or_default(seed)
+        self._epoch = self._position = 0
+        self._keep_position = False
+        self._newest_pass = 0
+        self._block: tuple[tuple[int, int], Drawn] | None = None
+
+    @property
+    def probabilities(self) -> Tensor:
+        """The expected count of each example in a batch, over all ranks."""
+        return torch.from_numpy(self._law().probabilities.copy())
+
+    @property
+    def epoch(self) -> int:
+        return self._epoch
+
+    @property
+    def sampler(self) -> BaseSampler:
+        """This sampler. Lightning and Accelerate call ``set_epoch`` on ``batch_sampler.sampler``."""
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        """Make the next pass this epoch. Naming the current epoch keeps the position within it."""
+        if _checks.integer("epoch", epoch, 0) != self._epoch:
+            self._start_epoch(int(epoch))
+        self._keep_position = True
+
+    def __len__(self) -> int:
+        return -(-self.num_examples // self._global_size)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        # A generator, so that nothing happens before the first next(): DataLoader makes iterators that it never uses.
+        if self._position and not self._keep_position:
+            self._start_epoch(self._epoch + 1)
+        self._keep_position = False
+        self._newest_pass = this_pass = self._newest_pass + 1
+        epoch, n = self._epoch, self.num_examples
+        for position in range(self._position, len(self)):
+            index, inverse_p = self._batch_at(epoch, position)
+            batch = IndexList(index.tolist())
+            batch._index, batch._weight = index, inverse_p * (len(index) * self.world_size / n)
+            batch._origin = Origin(n, self._serial(epoch, position), self.rank, self.world_size, self._exclusive)
+            if (this_pass, epoch) == (self._newest_pass, self._epoch):
+                self._position, self._keep_position = position + 1, False
+            yield batch
+        if (this_pass, epoch) == (self._newest_pass, self._epoch):
+            self._start_epoch(epoch + 1)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return what a sampler of the same kind and size needs to go on with this stream."""
+        arrays = {name: torch.from_numpy(getattr(self, f"_{name}")) for name in self._law_arrays}
+        place = {"seed": self.seed, "epoch": self._epoch, "position": self._position}
+        return {"version": STATE_VERSION, **self._signature(), **place, **arrays}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if state.get("version") != STATE_VERSION:
+            raise ValueError(f"sampler state has version {state.get('version')}; this release reads {STATE_VERSION}.")
+        for key, own in self._signature().items():
+            if state.get(key) != own:
+                raise ValueError(f"sampler state has {key}={state.get(key)!r}, but this sampler has {own!r}.")
+        self._restore(state)
+        self.seed, self._epoch, self._position = state["seed"], state["epoch"], state["position"]
+        self._keep_position, self._block = True, None
+        self._newest_pass += 1
+
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        arrays = {name: _checks.as_array(name, state[name]) for name in self._law_arrays}
+        if not all(np.array_equal(array, getattr(self, f"_{name}")) for name, array in arrays.items()):
+            self._define(**arrays)
+
+    def _define(self, **arrays: Array) -> None:
+        """Check the arrays that define the law, and build the tables for drawing from it."""
+
+    def _signature(self) -> dict[str, Any]:
+        sizes = {"num_examples": self.num_examples, "batch_size": self._size, "world_size": self.world_size}
+        return {"kind": type(self).__name__, **sizes}
+
+    def _law(self) -> Law:
+        raise NotImplementedError
+
+    def _draw(self, epoch: int, first: int, count: int) -> Drawn:
+        """Draw this rank's share of ``count`` batches, the first of which is at position ``first``."""
+        raise NotImplementedError
+
+    @property
+    def _global_size(self) -> int:
+        return self._size * self.world_size
+
+    def _require_room(self, available: int, what: str) -> None:
+        if self._global_size > available:
+            ranks = f" on each of {self.world_size} ranks" if self.world_size > 1 else ""
+            raise ValueError(f"batch_size={self._size}{ranks} is more than the {available} {what}.")
+
+    def _generator(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def _own_columns(self, picks: Array) -> Array:
+        """Return this rank's part of whole batches, given as rows."""
+        return picks[:, self.rank * self._size : (self.rank + 1) * self._size].reshape(-1)
+
+    def _serial(self, epoch: int, position: int) -> int:
+        return epoch * len(self) + position
+
+    def _start_epoch(self, epoch: int) -> None:
+        self._epoch, self._position = epoch, 0
+
+    def _block_at(self, epoch: int, position: int) -> tuple[Drawn, int]:
+        """Return the block that holds a position, and the position within it."""
+        length = max(1, _BLOCK * len(self) // max(self.num_examples, self._global_size))
+        first = position - position % length
+        if self._block is None or self._block[0] != (epoch, first):
+            self._block = (epoch, first), self._draw(epoch, first, min(length, len(self) - first))
+        return self._block[1], position - first
+
+    def _batch_at(self, epoch: int, position: int) -> tuple[Array, Array]:
+        ((members, offsets), inverse_p), place = self._block_at(epoch, position)
+        span = slice(offsets[place], offsets[place + 1])
+        return members[span], inverse_p[span]
+
+    def _batches_at(self, epoch: int, position: int, most: int) -> Drawn:
+        ((members, offsets), inverse_p), place = self._block_at(epoch, position)
+        offsets = offsets[place : place + most + 1]
+        span = slice(offsets[0], offsets[-1])
+        return Drawn(Batches(members[span], offsets - offsets[0]), inverse_p[span])
+
+    def _take(self, most: int) -> Drawn:
+        """Advance the stream by at least one and at most ``most`` batches of one epoch, for a kernel."""
+        if self._position == len(self):
+            self._start_epoch(self._epoch + 1)
+        drawn = self._batches_at(self._epoch, self._position, min(most, len(self) - self._position))
+        self._position += drawn.batches.num_batches
+        if self._position == len(self):
+            self._start_epoch(self._epoch + 1)
+        return drawn

@@ -1,0 +1,172 @@
+"""Datasets that hand a DataLoader whole batches."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, TensorDataset, default_collate
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
+
+from torch_erm_kernels.cpu.linear import take_rows
+
+from .. import _checks
+from ..data._matrix import as_matrix
+from ._draw import Draw, IndexList
+
+
+class _WholeBatch(Sequence["_Sample"]):
+    """A batch that is already gathered, or nearly so. DataLoader passes it to ``collate_fn`` as a list of samples."""
+
+    def __init__(self, length: int, sample: Callable[[int], Any], whole: Callable[[], Any]) -> None:
+        self.length, self.sample, self.whole = length, sample, whole
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, place: Any) -> Any:
+        places = range(self.length)[place]
+        return [_Sample(self, each) for each in places] if isinstance(places, range) else _Sample(self, places)
+
+
+class _Sample(Sequence[Any]):
+    """One sample of a ``_WholeBatch``, fetched only if a custom ``collate_fn`` looks into it."""
+
+    def __init__(self, batch: _WholeBatch, place: int) -> None:
+        self.batch, self.place = batch, place
+
+    @functools.cached_property
+    def fields(self) -> Any:
+        return self.batch.sample(self.place)
+
+    def __len__(self) -> int:
+        return len(self.fields)
+
+    def __getitem__(self, field: Any) -> Any:
+        return self.fields[field]
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self.fields
+
+
+def _collate_samples(samples: Any, *, collate_fn_map: Any = None) -> Any:
+    if isinstance(samples, _WholeBatch):
+        return samples.whole()
+    return collate([sample.fields for sample in samples], collate_fn_map=collate_fn_map)
+
+
+# The default collate picks its function by the type of the first sample, and this table is its documented extension.
+default_collate_fn_map[_Sample] = _collate_samples
+
+
+class Indexed(Dataset[Any]):
+    """Wraps a dataset so that a DataLoader with one of our samplers yields ``(draw, batch)``.
+
+    Args:
+        collate_fn: How to collate the dataset's own samples. Pass it here and not to the DataLoader, whose
+            ``collate_fn`` would receive pairs of a one-example draw and a sample.
+    """
+
+    def __init__(self, dataset: Any, collate_fn: Callable[[Any], Any] | None = None) -> None:
+        self.dataset, self.collate_fn = dataset, collate_fn or default_collate
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> Any:
+        raise TypeError(
+            "Indexed was asked for a single example, so the sampler's weights were lost. Pass the sampler to the "
+            "DataLoader as batch_sampler=, and make Indexed the outermost wrapper."
+        )
+
+    def __getitems__(self, indices: list[int]) -> Sequence[Any]:
+        if not isinstance(indices, IndexList) or len(indices) != len(indices._index):
+            raise TypeError(
+                "the indices reached Indexed without their weights. Use a torch_erm sampler as batch_sampler=, and "
+                "make Indexed the outermost wrapper: Indexed(Subset(dataset, ...)), not Subset(Indexed(dataset), ...). "
+                "With Accelerate, leave split_batches off."
+            )
+        if hasattr(self.dataset, "__len__") and indices._origin.num_examples != len(self):
+            raise ValueError(
+                f"sampler was made for {indices._origin.num_examples} examples, but there are {len(self)}."
+            )
+        draw = indices.draw
+
+        def sample(place: int) -> tuple[Draw, Any]:
+            return Draw(draw.index[place], draw.weight[place]), self.dataset[indices[place]]
+
+        return _WholeBatch(len(indices), sample, lambda: (draw, self._fetch(indices)))
+
+    def _fetch(self, indices: IndexList) -> Any:
+        dataset = self.dataset
+        plain = type(dataset) is TensorDataset and all(tensor.layout == torch.strided for tensor in dataset.tensors)
+        if plain and self.collate_fn is default_collate:
+            return [tensor[torch.from_numpy(indices._index)] for tensor in dataset.tensors]
+        fetch_all = getattr(dataset, "__getitems__", None)
+        return self.collate_fn(fetch_all(indices) if fetch_all else [dataset[index] for index in indices])
+
+
+class MatrixDataset(Dataset[Any]):
+    """Like ``TensorDataset(X, *tensors)``, but a batch is one gather, and batches of a sparse ``X`` stay sparse.
+
+    Args:
+        X: Any matrix that ``Problem`` takes. Sparse batches are COO tensors, which ``nn.Linear`` accepts.
+        tensors: Further tensors or arrays with one row for each example, such as the targets.
+        layout: ``torch.sparse_csr`` gives CSR batches, and ``torch.strided`` dense ones.
+    """
+
+    def __init__(self, X: Any, *tensors: Any, layout: torch.layout | None = None) -> None:
+        self._matrix = as_matrix(X)[0]
+        self._device = self._matrix.values.device
+        if self._matrix.indices is not None:
+            self._matrix = self._matrix.to("cpu")
+        self.layout = layout or (torch.strided if self._matrix.indices is None else torch.sparse_coo)
+        if self.layout not in (torch.strided, torch.sparse_coo, torch.sparse_csr):
+            raise ValueError(f"layout must be torch.strided, torch.sparse_coo or torch.sparse_csr, got {layout}.")
+        self.tensors = [each if isinstance(each, Tensor) else torch.tensor(np.asarray(each)) for each in tensors]
+        for place, tensor in enumerate(self.tensors):
+            if tensor.shape[:1] != (len(self),):
+                raise ValueError(f"tensors[{place}] has shape {tuple(tensor.shape)}, but X has {len(self)} rows.")
+
+    def __len__(self) -> int:
+        return self._matrix.shape[0]
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        """Return one example, with a dense row."""
+        rows, *rest = self._gather([range(len(self))[index]])
+        return rows.to_dense()[0], *(tensor[0] for tensor in rest)
+
+    def __getitems__(self, indices: Sequence[int]) -> Sequence[Any]:
+        return _WholeBatch(len(indices), lambda place: self[indices[place]], lambda: self._gather(indices))
+
+    def _gather(self, indices: Sequence[int]) -> list[Tensor]:
+        n = len(self)
+        if isinstance(indices, IndexList) and (len(indices), n) == (len(indices._index), indices._origin.num_examples):
+            array = indices._index
+        else:
+            array = np.array(indices, dtype=np.int64)
+            _checks.require("indices", array, (array >= 0) & (array < n), f"at least 0 and below {n}")
+        index = torch.from_numpy(array)
+        return [self._rows(index), *(tensor.index_select(0, index.to(tensor.device)) for tensor in self.tensors)]
+
+    def _rows(self, index: Tensor) -> Tensor:
+        if self._matrix.indices is None:
+            rows = self._matrix.values.view(self._matrix.shape).index_select(0, index.to(self._device))
+        else:
+            coordinates, values, in_order = take_rows(self._matrix, index)
+            shape = (len(index), self._matrix.shape[1])
+            rows = torch.sparse_coo_tensor(
+                coordinates, values, shape, device=self._device, check_invariants=False, is_coalesced=in_order
+            )
+        if rows.layout == self.layout:
+            return rows
+        if self.layout == torch.strided:
+            return rows.to_dense()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return rows.to_sparse(layout=self.layout)

@@ -1,0 +1,121 @@
+"""What the theory predicts for a problem, before any training."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torch_erm_kernels.cpu import statistics
+
+from .. import _checks
+from .._problem import Problem
+from ._steps import ridge, row_design
+
+
+@dataclass(frozen=True)
+class Advice:
+    """Printing it gives a report.
+
+    Attributes:
+        sigma: The largest squared row norm over the mean one: the most that importance sampling can gain.
+        gains: For each batch size, how many times fewer steps importance minibatches need than uniform ones.
+        primal_cost: ``C_P``, the sum over columns of non-zeros times squared norm.
+        dual_cost: ``C_D``, the same sum over rows.
+        primal_complexity: ``T_P = nnz + C_P / (n λ γ)``, the arithmetic for primal coordinate descent to cut its error
+            by a factor e. Infinite where there is no linear rate.
+        dual_complexity: ``T_D``, the same for SDCA.
+        side: ``"primal"`` or ``"dual"``.
+    """
+
+    sigma: float
+    gains: dict[int, float]
+    primal_cost: float
+    dual_cost: float
+    primal_complexity: float
+    dual_complexity: float
+    side: str
+    recommendation: str
+
+    def __str__(self) -> str:
+        gains = ", ".join(f"{size}: {gain:.3g}" for size, gain in self.gains.items())
+        return (
+            f"Spread of row norms (sigma): {self.sigma:.3g}\n"
+            f"Gain from importance sampling, by batch size: {gains}\n"
+            f"Primal: C_P = {self.primal_cost:.3g}, T_P = {self.primal_complexity:.3g}\n"
+            f"Dual:   C_D = {self.dual_cost:.3g}, T_D = {self.dual_complexity:.3g}\n"
+            f"{self.recommendation}"
+        )
+
+
+def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 64, 128, 256)) -> Advice:
+    """Predict the gain from importance sampling, and whether to work on the primal or the dual, in a few passes."""
+    matrix, n = problem._host_matrix, problem.num_examples
+    weights = problem._mass * n
+    norms, lengths = weights * problem._squared_norms, statistics.row_counts(matrix)
+    design = row_design(problem)
+    primal_cost = float((design.column_counts[:-1] * statistics.column_squares(matrix, weights)).sum())
+    dual_cost = float((lengths * norms).sum())
+    convexity = n * problem.l2 / problem.loss.smoothness * problem.loss.is_convex
+    primal, dual = (
+        float(lengths.sum()) + cost / convexity if convexity else math.inf for cost in (primal_cost, dual_cost)
+    )
+    gains = _gains(
+        problem, [size for size in (_checks.integer("batch_sizes", size) for size in batch_sizes) if size <= n]
+    )
+    side, reason = _side(problem, primal, dual)
+    sigma = float(norms.max() / norms.mean()) if norms.any() else 1.0
+    return Advice(sigma, gains, primal_cost, dual_cost, primal, dual, side, f"{_sampling_advice(gains)} {reason}")
+
+
+def dual_passes(problem: Problem) -> float:
+    """Return ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
+    lengths = np.diff(problem._host_matrix.indptr.numpy())
+    sums = torch.tensor([(lengths * problem._mass * problem._squared_norms).sum(), lengths.sum()], dtype=torch.float64)
+    cost, entries = problem._sum_over_ranks(sums).tolist()
+    return 1 + float(cost * problem.loss.smoothness / (problem.l2 * max(entries, 1)))
+
+
+def _gains(problem: Problem, sizes: list[int]) -> dict[int, float]:
+    """Compare the safe steps of uniform subsets and of perfectly balanced buckets, by the bounds that count non-zeros.
+
+    The scores of every batch size mix the same two vectors, so the passes over the data serve all sizes at once.
+    """
+    design, n, constant = row_design(problem), problem.num_examples, ridge(problem)
+    own, shared = design.norms + constant, design.squares(design.column_counts)
+    own_spread, shared_spread = (design.squares(design.support(scores)) for scores in (own, shared))
+    gains = {}
+    for size in sizes:
+        uniform = size / n / float((own + (size - 1) / max(n - 1, 1) * (shared - design.norms)).max())
+        scores = own + (size - 1) / n * shared
+        spread = (size - 1) * (own_spread + (size - 1) / n * shared_spread) / scores.sum()
+        importance = float((np.minimum(size * scores / scores.sum(), 1) / (own + spread)).min())
+        gains[size] = importance / uniform
+    return gains
+
+
+def _sampling_advice(gains: dict[int, float]) -> str:
+    best = max(gains.values(), default=1.0)
+    if best < 1.5:
+        return "The rows are much alike, so importance sampling will gain little over shuffling."
+    return (
+        f"The rows differ in norm: BucketSampler should need up to {best:.2g} times fewer steps than uniform batches."
+    )
+
+
+def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
+    if not problem.loss.is_convex:
+        return "primal", "The loss is not convex, so there is no dual: use DFSDCA or BlockCoordinateDescent."
+    if problem.loss.smoothness == math.inf:
+        return "dual", "The hinge loss is not smooth, so work on the dual, with SDCA."
+    if problem.l2 == 0:
+        return "primal", "Without l2 the dual is not smooth, so work on the primal, with BlockCoordinateDescent."
+    if primal < dual:
+        return (
+            "primal",
+            f"Work on the primal, with BlockCoordinateDescent: the dual costs {dual / primal:.2g} times as much.",
+        )
+    return "dual", f"Work on the dual, with SDCA: the primal costs {primal / dual if dual else 1:.2g} times as much."
