@@ -1,0 +1,54 @@
+"""Curves and histograms for TensorBoard."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .optim._base import BaseOptimizer
+from .samplers._base import BaseSampler
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+
+class TensorBoardLogger:
+    """Records what an optimizer or a sampler knows of the run.
+
+    The scalars are ``objective``, ``dual``, ``gap``, ``log10_gap``, ``step_size`` and ``effective_passes``, and the
+    histograms ``probabilities`` and ``residues``. An optimizer without a problem has no objective, dual or gap. With
+    one, a call costs a few passes over the data, so call it once an epoch.
+
+    Args:
+        prefix: Put before every tag, as in ``"train/"``.
+    """
+
+    def __init__(self, writer: SummaryWriter, *, prefix: str = "") -> None:
+        if not hasattr(writer, "add_scalar"):
+            raise TypeError(f"writer must be a SummaryWriter, got {type(writer).__name__}.")
+        self.writer, self.prefix = writer, prefix
+
+    def log(self, source: BaseOptimizer | BaseSampler, step: int) -> dict[str, float]:
+        """Record ``source`` at ``step``, and return the scalars."""
+        if isinstance(source, BaseSampler):
+            return self._write({"probabilities": source.probabilities}, step)
+        if not isinstance(source, BaseOptimizer):
+            raise TypeError(f"source must be a torch_erm optimizer or sampler, got {type(source).__name__}.")
+        return self._write(source.metrics(), step)
+
+    def _write(self, metrics: Mapping[str, Any], step: int) -> dict[str, float]:
+        scalars = {name: value for name, value in metrics.items() if not isinstance(value, Tensor)}
+        if scalars.get("gap", 0) > 0:
+            # Linear convergence is a straight line here, without a change of TensorBoard's axis.
+            scalars["log10_gap"] = math.log10(scalars["gap"])
+        for name, value in scalars.items():
+            if math.isfinite(value):
+                self.writer.add_scalar(self.prefix + name, value, step)
+        for name, value in metrics.items():
+            if isinstance(value, Tensor) and bool(value.isfinite().all()):
+                self.writer.add_histogram(self.prefix + name, value.detach().cpu(), step, bins=64)
+        self.writer.flush()
+        return scalars

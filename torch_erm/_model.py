@@ -1,0 +1,123 @@
+"""A trained linear model, and its file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_erm_kernels import get_backend
+from torch_erm_kernels.interface import Array
+
+from . import losses
+from ._files import FilePath, read_file, write_file
+from ._problem import working_dtype
+from .data._matrix import as_matrix
+from .errors import FormatError
+
+MODEL_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearModel:
+    """The model ``x ↦ weight @ x + bias``, with what is needed to turn its outputs into the user's labels.
+
+    Attributes:
+        weight: Outputs × features, as in ``nn.Linear``.
+        bias: One for each output; zeros if no intercept was fitted.
+        classes: The sorted labels, or ``None`` for regression. With one output, a positive value means the second.
+        zero_based: Whether feature indices start at 0 in this model's LIBSVM files.
+    """
+
+    weight: Tensor
+    bias: Tensor
+    loss: losses.Loss
+    classes: Array | None
+    fit_intercept: bool
+    zero_based: bool
+
+    @property
+    def num_features(self) -> int:
+        return self.weight.shape[1]
+
+    def module(self) -> torch.nn.Linear:
+        """Return an ``nn.Linear`` with a copy of the weights."""
+        # On the meta device, its random start costs nothing and leaves torch's generator alone.
+        linear = torch.nn.Linear(self.num_features, len(self.weight), bias=self.fit_intercept, device="meta")
+        linear.load_state_dict({name: tensor.clone() for name, tensor in self._state_dict().items()}, assign=True)
+        return linear
+
+    def decision_function(self, X: Any) -> Tensor:
+        """Return the outputs, examples × outputs, for any matrix that ``Problem`` takes."""
+        matrix = as_matrix(X)[0]
+        if matrix.shape[1] != self.num_features:
+            raise ValueError(f"X has {matrix.shape[1]} features, but the model has {self.num_features}.")
+        place = matrix.values.device, working_dtype(matrix.values.device)
+        products = get_backend("auto", place[0]).gather(matrix, self.weight.T.to(*place).contiguous())
+        return products + self.bias.to(*place)
+
+    def predict(self, X: Any) -> Array:
+        """Return a label or a number for each example, or a row of numbers if there are several targets."""
+        outputs = self.decision_function(X).cpu()
+        if self.classes is None:
+            return outputs.squeeze(1).numpy()
+        places = (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(1)
+        return self.classes[places.numpy()]  # type: ignore[no-any-return]
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability, for the logistic and multinomial losses."""
+        if self.loss.name not in ("logistic", "multinomial"):
+            raise ValueError(f"the {self.loss.name} loss gives no probabilities; use 'logistic' or 'multinomial'.")
+        outputs = self.decision_function(X).cpu()
+        if self.loss.name == "logistic":
+            outputs = torch.nn.functional.logsigmoid(
+                torch.cat([-outputs, outputs], 1) if len(self.bias) == 1 else outputs
+            )
+        return outputs.softmax(1).numpy()
+
+    def save(self, path: FilePath) -> None:
+        """Write the model in one step. Its entry ``"state_dict"`` also loads straight into an ``nn.Linear``."""
+        labels = None if self.classes is None else [_plain(label) for label in self.classes]
+        content = {
+            "state_dict": {name: tensor.cpu().clone() for name, tensor in self._state_dict().items()},
+            "num_features": self.num_features,
+            "zero_based": self.zero_based,
+            "loss": {"name": self.loss.name, **vars(self.loss)},
+            "classes": labels,
+            "classes_dtype": None if self.classes is None else self.classes.dtype.str,
+        }
+        write_file(path, "model", MODEL_VERSION, content)
+
+    @staticmethod
+    def load(path: FilePath) -> LinearModel:
+        """Read a model that ``save`` or ``torch-erm train`` wrote. No code in the file is run."""
+        content = read_file(path, "model", MODEL_VERSION)
+        try:
+            state, options, labels = content["state_dict"], dict(content["loss"]), content["classes"]
+            weight, loss = state["weight"], type(losses._resolve(options.pop("name")))(**options)
+            bias = state.get("bias", weight.new_zeros(len(weight)))
+            classes = None if labels is None else np.array(labels, dtype=content["classes_dtype"])
+            fits = classes is None or len(classes) == max(len(bias), 2)
+            if not fits or weight.shape != (len(bias), content["num_features"]):
+                raise ValueError("its sizes do not agree")
+            return LinearModel(weight, bias, loss, classes, "bias" in state, content["zero_based"])
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise FormatError(f"{path}: the model in it is damaged ({error}).") from None
+
+    def __repr__(self) -> str:
+        return f"LinearModel(outputs={len(self.weight)}, features={self.num_features}, loss={self.loss!r})"
+
+    def _state_dict(self) -> dict[str, Tensor]:
+        return {"weight": self.weight, "bias": self.bias} if self.fit_intercept else {"weight": self.weight}
+
+
+def _plain(label: Any) -> Any:
+    value = label.item() if isinstance(label, np.generic) else label
+    if isinstance(value, bytes):
+        return value.decode("ascii")
+    if type(value) not in (bool, int, float, str):
+        raise TypeError(f"a model file holds labels that are numbers or strings, not {type(value).__name__}.")
+    return value

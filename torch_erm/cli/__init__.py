@@ -1,0 +1,34 @@
+"""The command ``torch-erm``. Only a command that runs imports torch, so help comes at once."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from ._parser import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    try:
+        module = importlib.import_module("._demo" if options.command == "demo" else "._commands", __name__)
+        status: int = getattr(module, options.command)(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again when it closes the stream.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    except (ValueError, TypeError, MemoryError, FloatingPointError) as error:
+        return _fail(str(error) or type(error).__name__, 1)
+    return status
+
+
+def _fail(cause: str, status: int) -> int:
+    print(f"torch-erm: error: {' '.join(cause.split())}", file=sys.stderr)
+    return status

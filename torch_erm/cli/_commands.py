@@ -1,0 +1,154 @@
+"""``train``, ``predict`` and ``advise``."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+from tqdm import tqdm
+
+from torch_erm_kernels.interface import Array
+
+from .. import _checks, losses
+from .._logging import TensorBoardLogger
+from .._model import LinearModel
+from .._problem import Problem
+from ..data._libsvm import read_libsvm
+from ..errors import ConvergenceWarning
+from ..solver._solve import solve
+from ..theory import _advice
+
+
+def train(options: argparse.Namespace) -> int:
+    _require_writable(options.model, inputs=[options.data])
+    problem, zero_based = _read_problem(options)
+    with contextlib.ExitStack() as stack, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        logger = None
+        if options.logdir:
+            from torch.utils.tensorboard import SummaryWriter
+
+            logger = TensorBoardLogger(stack.enter_context(SummaryWriter(options.logdir)))
+        passed = {
+            name: getattr(options, name) for name in ("tol", "method", "seed", "max_epochs", "max_bytes", "checkpoint")
+        }
+        result = solve(problem, logger=logger, progress=sys.stderr.isatty(), **passed)
+    dataclasses.replace(result, zero_based=zero_based).save(options.model)
+    last = result.history[-1]
+    summary = {
+        "examples": problem.num_examples,
+        "features": problem.num_features,
+        "classes": None if problem.classes is None else [_tidy(label) for label in problem.classes.tolist()],
+        "loss": problem.loss.name,
+        "l2": problem.l2,
+        "l1": problem.l1,
+        "method": result.method,
+        "epochs": last.epoch,
+        "seconds": round(last.seconds, 3),
+        "objective": result.objective,
+        "gap": result.gap,
+        "converged": result.converged,
+        "nonzero_weights": int(result.weight.count_nonzero()),
+        "model": options.model,
+    }
+    _report(summary, options.json, sys.stdout)
+    for warning in caught:
+        print(f"torch-erm: warning: {warning.message}", file=sys.stderr)
+    return 0 if result.converged else 3
+
+
+def predict(options: argparse.Namespace) -> int:
+    to_file = options.output not in (None, "-")
+    if to_file:
+        _require_writable(options.output, inputs=[options.data, options.model])
+    model = LinearModel.load(options.model)
+    if model.classes is None and len(model.weight) > 1:
+        raise ValueError("the model has several targets, which a LIBSVM file cannot hold; use it from Python.")
+    X, y, _ = read_data(options.data, model.num_features, model.zero_based, options.max_index, options.max_line_bytes)
+    predictions = model.predict(X)
+    lines = [str(_tidy(label)) for label in predictions.tolist()]
+    if options.probabilities:
+        lines = [
+            " ".join([line, *(f"{p:.6g}" for p in row)])
+            for line, row in zip(lines, model.predict_proba(X), strict=True)
+        ]
+    summary: dict[str, Any] = {"examples": len(y)}
+    if model.classes is None:
+        summary["mean_squared_error"] = float(np.mean((predictions - y) ** 2))
+    elif model.classes.dtype.kind in "biuf":
+        summary["accuracy"] = float(np.mean(predictions == y))
+        if unknown := int(np.count_nonzero(~np.isin(y, model.classes))):
+            summary["labels_unknown_to_the_model"] = unknown
+    if to_file:
+        Path(options.output).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    elif options.json:
+        summary["predictions"] = [_tidy(label) for label in predictions.tolist()]
+        summary |= {"probabilities": model.predict_proba(X).tolist()} if options.probabilities else {}
+    else:
+        print("\n".join(lines))
+    _report(summary, options.json, sys.stdout if to_file or options.json else sys.stderr)
+    return 0
+
+
+def advise(options: argparse.Namespace) -> int:
+    advice = _advice.advise(_read_problem(options)[0])
+    if options.json:
+        _report(dataclasses.asdict(advice), True, sys.stdout)
+    else:
+        print(advice)
+    return 0
+
+
+def read_data(
+    path: str, num_features: int | None = None, zero_based: bool | None = None, *limits: int
+) -> tuple[Any, Array, bool]:
+    with contextlib.ExitStack() as stack:
+        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        if sys.stderr.isatty():
+            size = os.fstat(file.fileno()).st_size or None
+            file = stack.enter_context(tqdm.wrapattr(file, "read", size, desc="read", leave=False, delay=0.5))
+        return read_libsvm(file, num_features, zero_based, np.float64, *limits)
+
+
+def _read_problem(options: argparse.Namespace) -> tuple[Problem, bool]:
+    loss = losses._resolve(options.loss)
+    cost = None if options.C is None else _checks.real("C", options.C, positive=True)
+    zero_based = None if options.index_base is None else options.index_base == 0
+    X, y, zero_based = read_data(options.data, None, zero_based, options.max_index, options.max_line_bytes)
+    # LIBLINEAR's squared losses lack our factor of one half.
+    l2 = options.l2 if cost is None else 1 / (cost * len(y) * (2 if loss.name in ("squared", "squared_hinge") else 1))
+    return Problem(X, y, loss=loss, l2=l2, l1=options.l1, fit_intercept=not options.no_intercept), zero_based
+
+
+def _require_writable(path: str, inputs: list[str]) -> None:
+    """Fail before the work, not after it."""
+    target = Path(path)
+    if target.exists() and any(os.path.exists(source) and target.samefile(source) for source in inputs):
+        raise ValueError(f"{path} is also an input, and would be overwritten.")
+    if target.is_dir() or not os.access(target if target.exists() else target.resolve().parent, os.W_OK):
+        raise ValueError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
+
+
+def _tidy(label: Any) -> Any:
+    """Write whole numbers as a LIBSVM file does, without a decimal point."""
+    return int(label) if isinstance(label, float) and label.is_integer() and abs(label) < 2**53 else label
+
+
+def _report(summary: dict[str, Any], as_json: bool, stream: TextIO) -> None:
+    if as_json:
+        finite = {key: None if value == math.inf else value for key, value in summary.items()}
+        print(json.dumps(finite), file=stream)
+        return
+    for key, value in summary.items():
+        if value is not None:
+            text = f"{value:.10g}" if isinstance(value, float) else str(value)
+            print(f"{key.replace('_', ' ') + ':':<19} {text if len(text) < 200 else text[:200] + ' ...'}", file=stream)

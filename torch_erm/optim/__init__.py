@@ -1,0 +1,1 @@
+"""The solvers, as ``torch.optim`` optimizers."""

@@ -1,0 +1,269 @@
+"""Stochastic dual coordinate ascent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torch_erm_kernels import Batches
+from torch_erm_kernels.cpu import adaptive
+from torch_erm_kernels.interface import SdcaSettings, SdcaState
+from torch_erm_kernels.reference.steps import soft_threshold
+
+from .. import _checks
+from .._duality import Point, correlation, dual_objective
+from .._penalties import penalty_conjugate
+from .._problem import Problem
+from ..samplers._adaptive import AdaptiveSampler
+from ..samplers._base import BaseSampler
+from ..theory._design import Design
+from ..theory._steps import best_eso, law_for, require_reachable, ridge
+from ._base import BaseOptimizer, Closure, Metrics, require_one_rank, run_closure
+from ._binding import Assessment, Binding
+from ._defaults import default_sampler, steps_one_by_one
+
+
+class SDCA(BaseOptimizer):
+    """Stochastic dual coordinate ascent: each step maximises the dual objective over the drawn examples' dual values.
+
+    It needs a convex loss and ``l2 > 0``, and has no step size to tune. The weights follow from the duals, which start
+    at 0, so the parameters' values are overwritten, and their gradients are not used.
+
+    Args:
+        sampler: A sampler with fixed probabilities gives serial or minibatch SDCA, and an ``AdaptiveSampler`` AdaSDCA+
+            or AdaSDCA. With ``None``, each epoch on the CPU visits the examples in a random order, each as often as
+            its damped dual residue calls for, which is usually the fastest.
+        lr: The share of the exact step to take, at most 1.
+        bound: Which ESO values make a minibatch safe; see ``eso``.
+        seed: For the draws when there is no sampler.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        problem: Problem,
+        sampler: BaseSampler | None = None,
+        *,
+        lr: float = 1.0,
+        bound: str = "best",
+        backend: str = "auto",
+        seed: int | None = None,
+    ) -> None:
+        binding = Binding(params, problem, backend)
+        if not problem.loss.is_convex:
+            raise ValueError(f"SDCA needs a convex loss, not {problem.loss.name!r}. Use DFSDCA.")
+        if problem.l2 == 0:
+            raise ValueError("SDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
+        super().__init__(binding.params, {"lr": _checks.real("lr", lr)})
+        if sampler is None and not steps_one_by_one(problem, backend):
+            sampler = default_sampler(problem, backend, seed)
+        self._binding, self.sampler = binding, sampler
+        n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
+        law = None if sampler is None else law_for(n, sampler).counted_once()
+        self._bias_scale = _bias_scale(problem, 1 if law is None else law.size)
+        design = Design.of_rows(problem, self._bias_scale)
+        if sampler is not None and law is not None:
+            self._check_sampler(sampler)
+            require_reachable(law, problem._mass > 0)
+        values = design.norms if law is None else best_eso(law, design, ridge(problem), bound)
+        self._memory |= {
+            "duals": binding.zeros(n, k),
+            "anchor": binding.zeros(d, k),
+            "bias": binding.zeros(k),
+            "curvature": binding.working(torch.from_numpy(values / (n * problem.l2))),
+            "position": 0,
+            "epochs": 0,
+            "seed": _checks.seed_or_default(seed) if sampler is None else None,
+        }
+        if problem.fit_intercept and not problem.loss.is_classification:
+            self._memory["bias"] += problem._mean_target()
+
+    @classmethod
+    def for_problem(
+        cls,
+        params: Iterable[Tensor],
+        problem: Problem,
+        sampler: BaseSampler | None = None,
+        *,
+        lr: float = 1.0,
+        bound: str = "best",
+        backend: str = "auto",
+        seed: int | None = None,
+    ) -> SDCA:
+        """The same as the constructor."""
+        return cls(params, problem, sampler, lr=lr, bound=bound, backend=backend, seed=seed)
+
+    @property
+    def duals(self) -> Tensor:
+        """The dual values, examples × outputs, which tend to minus the loss's derivatives."""
+        return self._state().duals
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Draw one batch, and update its dual values and the parameters. A closure is called, for its value alone."""
+        loss = run_closure(closure)
+        self._run(1)
+        return loss
+
+    def epoch(self) -> None:
+        self._run(self._epoch_length())
+
+    def metrics(self) -> Metrics:
+        metrics = super().metrics()
+        if self.sampler is None and "plan" in self._memory:
+            plan = self._memory["plan"]
+            metrics["probabilities"] = plan.bincount(minlength=len(self.duals)) / len(plan)
+        return metrics
+
+    def _check_sampler(self, sampler: BaseSampler) -> None:
+        require_one_rank(sampler, "SDCA")
+        if isinstance(sampler, AdaptiveSampler):
+            if sampler.batch_size != 1:
+                raise ValueError(f"SDCA with an AdaptiveSampler needs batch_size=1, got {sampler.batch_size}.")
+            if not steps_one_by_one(self._bound().problem, self._bound().backend_name):
+                raise ValueError(
+                    "SDCA with an AdaptiveSampler takes one example at a time, which needs backend='numba'."
+                )
+
+    def _sized_memory(self) -> set[str]:
+        return {"duals", "anchor", "bias", "curvature"}
+
+    def _signature(self) -> dict[str, Any]:
+        return {**super()._signature(), "sampler": None if self.sampler is None else self.sampler._signature()}
+
+    def _state(self) -> SdcaState:
+        return SdcaState(self._memory["duals"], self._memory["anchor"], self._memory["bias"])
+
+    def _settings(self) -> SdcaSettings:
+        problem, lr = self._bound().problem, float(self.param_groups[0]["lr"])
+        if not 0 <= lr <= 1:
+            raise ValueError(f"SDCA's lr must be between 0 and 1, got {lr}: a longer step can leave the dual's domain.")
+        return SdcaSettings(self._memory["curvature"], 1 / problem.l2, problem.l1 / problem.l2, self._bias_scale, lr)
+
+    def _weight(self) -> Tensor:
+        problem = self._bound().problem
+        return soft_threshold(self._state().anchor, problem.l1 / problem.l2)
+
+    def _own_point(self) -> Point:
+        """Evaluate the iterate as it is held here, before any rounding to the parameters' precision."""
+        if "point" not in self._cache:
+            self._cache["point"] = self._bound().evaluate(self._weight(), self._state().bias)
+        point: Point = self._cache["point"]
+        return point
+
+    def _epoch_length(self) -> int:
+        return len(self.duals) if self.sampler is None else len(self.sampler)
+
+    def _run(self, steps: int) -> None:
+        binding, settings, memory = self._bound(), self._settings(), self._memory
+        while steps:
+            if memory["position"] == 0:
+                self._begin_epoch()
+            count = min(steps, self._epoch_length() - memory["position"])
+            self._cache.pop("point", None)
+            self._take_steps(count, settings)
+            steps -= count
+            memory["position"] = (memory["position"] + count) % self._epoch_length()
+        self._require_finite(memory["anchor"], memory["bias"])
+        binding.write(self._weight(), memory["bias"])
+
+    def _begin_epoch(self) -> None:
+        problem, memory, sampler = self._bound().problem, self._memory, self.sampler
+        memory["epochs"] += 1
+        if sampler is None:
+            point = self._own_point()
+            scores = adaptive.damped_scores(problem._examples, point.predictions, point.derivative, *self._dual_data())
+            memory["plan"] = torch.from_numpy(adaptive.visits(scores, len(scores), (memory["seed"], memory["epochs"])))
+        elif isinstance(sampler, AdaptiveSampler):
+            memory["drives_sampler"] = True
+            scores = (memory["curvature"].numpy() + self._dual_convexity()) * (problem._mass > 0)
+            if sampler.rule != "importance":
+                point = self._own_point()
+                residues = adaptive.residue_scores(problem._examples, point.predictions, *self._dual_data())
+                scores = residues if residues.any() else scores
+            memory["plan"] = torch.from_numpy(sampler._plan_epoch(scores))
+        if problem.fit_intercept:
+            # The intercept is held near a centre by a quadratic term, which makes the steps possible. Moving the centre
+            # to the intercept (the method of multipliers) takes that term's effect away again.
+            imbalance = problem._sum_over_ranks(problem._examples.mass @ memory["duals"])
+            memory["bias"] += self._bias_scale / problem.l2 * imbalance
+
+    def _dual_convexity(self) -> float:
+        problem = self._bound().problem
+        return ridge(problem) / (problem.num_examples * problem.l2)
+
+    def _dual_data(self) -> tuple[Tensor, Tensor, float]:
+        return self.duals, self._memory["curvature"], self._dual_convexity()
+
+    def _take_steps(self, count: int, settings: SdcaSettings) -> None:
+        binding, sampler = self._bound(), self.sampler
+        examples, n = binding.problem._examples, len(self.duals)
+        if isinstance(sampler, AdaptiveSampler) and sampler.rule == "exact":
+            position = self._memory["position"]
+            fractions = sampler._generator(1, 0, self._memory["epochs"]).random(n)[position : position + count]
+            adaptive.exact_adaptive_steps(examples, fractions, self._state(), settings, self._dual_convexity())
+            self._count(count, count / n)
+            return
+        for batches in self._batches(count):
+            binding.backend.sdca_steps(examples, batches, self._state(), settings)
+            self._count(batches.num_batches, len(batches.members) / n)
+
+    def _batches(self, count: int) -> Iterator[Batches]:
+        if self.sampler is None or isinstance(self.sampler, AdaptiveSampler):
+            position = self._memory["position"]
+            members = self._memory["plan"].cpu().numpy()[position : position + count]
+            if members.view(np.uint64).max() >= len(self.duals):
+                raise ValueError("the optimizer's state is damaged: its plan names examples that do not exist.")
+            yield Batches.of_size(members, 1)
+        else:
+            yield from (drawn.batches for drawn in self._draws(count))
+
+    def _warm_start(self, weight: Tensor, bias: Tensor) -> None:
+        """Start from the dual values that a model implies, shrunk as far as raises the dual objective."""
+        binding, state = self._bound(), self._state()
+        problem = binding.problem
+        duals = -binding.evaluate(weight, bias).derivative
+        slope = correlation(problem, binding.backend, duals)
+
+        def loss(exponent: float) -> float:
+            scale = 2.0**exponent
+            conjugates = problem._sum_over_ranks(binding.backend.conjugate_total(problem._examples, scale * duals))
+            return float(conjugates) + penalty_conjugate(binding.penalty, scale * slope)
+
+        best = scipy.optimize.minimize_scalar(loss, bounds=(-20, 0), options={"xatol": 0.1}).x
+        scale = 1.0 if loss(0) <= loss(best) else 2.0**best
+        state.duals.copy_(scale * duals)
+        state.anchor.copy_(scale / problem.l2 * slope)
+        state.bias.copy_(bias)
+        self._cache.clear()
+        binding.write(self._weight(), state.bias)
+
+    def _dual_candidates(self, point: Point) -> list[Tensor]:
+        return [self.duals]
+
+    def _progress(self, tol: float) -> tuple[Point, Assessment]:
+        binding, point = self._bound(), self._own_point()
+        problem = binding.problem
+        if problem.fit_intercept:
+            return point, self._assess(point)
+        # The anchor is the duals' image already, up to rounding, so the pass that recomputes it can wait for the end.
+        slope = self._state().anchor * problem.l2
+        quick = binding.assessment(
+            point.objective, dual_objective(problem, binding.backend, binding.penalty, self.duals, slope)
+        )
+        return point, self._assess(point) if quick.gap <= tol * point.objective else quick
+
+
+def _bias_scale(problem: Problem, batch_size: int) -> float:
+    """Return the square of the constant feature behind the intercept.
+
+    A large one frees the intercept sooner, but shortens every step, so it is a fraction of a typical row.
+    """
+    if not problem.fit_intercept:
+        return 0.0
+    typical = problem._mean_squared_norm()
+    return max(typical / (4 * min(batch_size, 16)), 16 * problem.l2 / min(problem.loss.smoothness, 1.0))

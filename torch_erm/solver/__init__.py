@@ -1,0 +1,1 @@
+"""``solve``: it chooses an optimizer, loops over its epochs, stops and reports."""

@@ -1,0 +1,46 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._model import LinearModel
+
+
+class Record(NamedTuple):
+    """The best objective and bound after an epoch, with the work and time spent up to then."""
+
+    epoch: int
+    passes: float
+    seconds: float
+    objective: float
+    dual: float
+    gap: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(LinearModel):
+    """A ``LinearModel`` with the proof of its accuracy.
+
+    Attributes:
+        objective: The objective at exactly the returned ``weight`` and ``bias``.
+        gap: An upper bound on ``objective`` minus the optimum. Infinite for a loss that is not convex.
+        converged: Whether ``gap <= tol * objective``; without convexity, whether a stationary point was reached.
+        stationarity: Without convexity, half the squared norm of the gradient, or its proximal form. Else ``None``.
+        method: The method that ran last.
+        history: One record for the start, and one for each epoch.
+    """
+
+    objective: float
+    gap: float
+    converged: bool
+    stationarity: float | None
+    method: str
+    history: list[Record]
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(objective={self.objective:.10g}, gap={self.gap:.2g}, converged={self.converged}, "
+            f"method={self.method!r}, epochs={self.history[-1].epoch})"
+        )

@@ -1,0 +1,126 @@
+"""One solve in progress: the optimizer, the best point and bound so far, and the decision to stop."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import torch
+
+from .._duality import Point
+from .._problem import Problem
+from ..errors import DivergenceError
+from ..optim._defaults import steps_one_by_one
+from . import _methods
+from ._methods import Options, Start
+from ._result import Record, Result
+
+
+class Run:
+    """The best point and the best bound may come from different epochs: their difference is still a true gap."""
+
+    def __init__(self, problem: Problem, method: str, options: Options, start: Start | None, tol: float) -> None:
+        self.problem, self.options, self.tol = problem, options, tol
+        self.may_switch = method == "auto" and options.sampler is None and steps_one_by_one(problem, options.backend)
+        self.history: list[Record] = []
+        self.best, self.objective, self.dual = start or _methods.cold_start(problem), math.inf, -math.inf
+        self.stationarity = self.first_stationarity = math.inf
+        self.limit: str | None = None
+        self._earlier_passes, self._began = 0.0, time.perf_counter()
+        self._use(_methods.first_method(problem, method, options), start)
+
+    @property
+    def epoch(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def gap(self) -> float:
+        return self.optimizer._bound().assessment(self.objective, self.dual).gap
+
+    @property
+    def converged(self) -> bool:
+        if self.problem.loss.is_convex:
+            return self.gap <= self.tol * self.objective
+        # With l2 this is the gap that a convex loss would have at the same gradient.
+        l2 = self.problem.l2
+        return self.stationarity <= (self.tol * l2 * self.objective if l2 else self.tol**2 * self.first_stationarity)
+
+    def advance(self, thorough: bool) -> None:
+        if (
+            self.may_switch
+            and self.method == "sdca"
+            and _methods.should_leave_dual(self.problem, self.history, self.tol)
+        ):
+            self._earlier_passes += self.optimizer.effective_passes
+            self._use("newton", self.best)
+        self.optimizer.epoch()
+        self.assess(thorough)
+
+    def assess(self, thorough: bool) -> None:
+        """Take the optimizer's iterate into account, and add a record. Unless ``thorough``, the bound may be loose."""
+        point, (objective, dual, _) = self.optimizer._progress(math.inf if thorough else self.tol)
+        if not math.isfinite(objective):
+            raise DivergenceError(f"the objective is {objective} after {self.epoch + 1} epochs of {self.method}.")
+        self.dual = max(self.dual, dual)
+        is_convex = self.problem.loss.is_convex
+        # Near the optimum, rounding hides progress in the objective that the gradient still shows.
+        if objective <= self.objective or not is_convex:
+            self.best, self.objective = Start(point.weight.clone(), point.bias.clone()), objective
+        if not is_convex:
+            self.stationarity = self.optimizer._stationarity_at(point)
+            if not self.history:
+                self.first_stationarity = self.stationarity
+        if self.converged:
+            self._round_best()
+        elif is_convex and objective - self.dual <= 4 * torch.finfo(point.weight.dtype).eps * objective:
+            self.limit = str(point.weight.dtype)
+        passes = self._earlier_passes + self.optimizer.effective_passes
+        seconds = time.perf_counter() - self._began
+        self.history.append(Record(self.epoch + 1, passes, seconds, self.objective, self.dual, self.gap))
+
+    def result(self) -> Result:
+        problem = self.problem
+        if not self.converged:
+            self._round_best()
+            self.history[-1] = self.history[-1]._replace(objective=self.objective, gap=self.gap)
+        weight, bias = self.best.weight.T.contiguous().to(problem.dtype), self.best.bias.to(problem.dtype)
+        model = weight, bias, problem.loss, problem.classes, problem.fit_intercept, False
+        stationarity = None if problem.loss.is_convex else self.stationarity
+        return Result(*model, self.objective, self.gap, self.converged, stationarity, self.method, self.history)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "seed": self.options.seed,
+            "optimizer": self.optimizer.state_dict(),
+            "params": [param.clone() for param in self.optimizer._bound().params],
+            "best": list(self.best),
+            "numbers": [self.objective, self.dual, self.stationarity, self.first_stationarity, self._earlier_passes],
+            "history": [list(record) for record in self.history],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.options = self.options._replace(seed=state["seed"])
+        self._use(state["method"], None)
+        self.optimizer.load_state_dict(state["optimizer"])
+        for param, stored in zip(self.optimizer._bound().params, state["params"], strict=True):
+            param.copy_(stored)
+        self.best = Start(*(tensor.to(self.problem.device) for tensor in state["best"]))
+        self.objective, self.dual, self.stationarity, self.first_stationarity, self._earlier_passes = state["numbers"]
+        self.history = [Record(*record) for record in state["history"]]
+        self._began = time.perf_counter() - self.history[-1].seconds
+
+    def _use(self, method: str, start: Start | None) -> None:
+        self.method, self.optimizer = method, _methods.build(self.problem, method, self.options, start)
+
+    def _round_best(self) -> None:
+        """Round the best point to the precision in which it is returned, and make the objective that point's."""
+        rounded = Start(*(tensor.to(self.problem.dtype).to(tensor.dtype) for tensor in self.best))
+        if all(map(torch.equal, rounded, self.best)):
+            return
+        point: Point = self.optimizer._bound().evaluate(*rounded)
+        exact_gap = self.gap
+        self.best, self.objective = rounded, point.objective
+        if not self.converged and exact_gap <= 0.1 * self.gap:
+            self.limit = str(self.problem.dtype)
