@@ -1,0 +1,9 @@
+import os
+
+import torch
+
+# Set before Triton is imported. On a machine with a GPU the same tests run on the real device.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+# Test processes run side by side, and idle threads that spin would starve them.
+torch.set_num_threads(1)
