@@ -274,12 +274,15 @@ def test_logging_and_progress(tmp_path, capsys):
     assert "solve" in capsys.readouterr().err
 
 
-def test_threads_change_nothing_but_rounding(monkeypatch):
-    from torch_erm_kernels.cpu import scheduling
+@pytest.mark.parametrize("with_openmp", [True, False])
+def test_threads_change_nothing_but_rounding(with_openmp, monkeypatch):
+    from torch_erm_kernels.cpu import threads
 
+    if not with_openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
     problem = erm.Problem(*small_data(n=500, sparse=True), loss="logistic")
     alone = erm.solve(problem, method="newton", seed=0)
-    monkeypatch.setattr(scheduling, "_WORK_FOR_A_THREAD", 1)
+    monkeypatch.setattr(threads, "_WORK_FOR_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     torch.testing.assert_close(erm.solve(problem, method="newton", seed=0).weight, alone.weight, rtol=0, atol=1e-12)
 

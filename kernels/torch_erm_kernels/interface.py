@@ -86,7 +86,7 @@ class Penalty(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """Consecutive batches on the host: batch ``t`` is ``members[offsets[t]:offsets[t + 1]]``. Both are int64."""
+    """Consecutive batches on the host: batch ``t`` is ``members[offsets[t]:offsets[t + 1]]``, never empty."""
 
     members: Array
     offsets: Array

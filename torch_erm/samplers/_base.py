@@ -180,7 +180,7 @@ class BaseSampler(Sampler[list[int]]):
         ((members, offsets), inverse_p), place = self._block_at(epoch, position)
         offsets = offsets[place : place + most + 1]
         span = slice(offsets[0], offsets[-1])
-        return Drawn(Batches(members[span], offsets - offsets[0]), inverse_p[span])
+        return Drawn(Batches(members[span], offsets - offsets[0] if place else offsets), inverse_p[span])
 
     def _take(self, most: int) -> Drawn:
         """Advance the stream by at least one and at most ``most`` batches of one epoch, for a kernel."""

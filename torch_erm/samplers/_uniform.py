@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_erm_kernels import Batches
-from torch_erm_kernels.cpu.sampling import uniform_subsets
+from torch_erm_kernels.cpu.sampling import permutation, uniform_subsets
 from torch_erm_kernels.interface import Array
 
 from .._problem import Problem
@@ -60,7 +60,7 @@ class UniformSampler(BaseSampler):
         size = self._global_size
         if self.shuffle:
             if self._order is None or self._order[0] != (self.seed, epoch):
-                order = self._generator(epoch).permutation(self.num_examples)
+                order = permutation(self._generator(epoch), self.num_examples)
                 self._order = (self.seed, epoch), np.concatenate([order, order[:size]])
             picks = self._order[1][first * size : (first + count) * size].reshape(count, size)
         else:

@@ -9,7 +9,7 @@ import numpy as np
 from ..interface import Array, Batches, DfsdcaSettings, DfsdcaState, Examples
 from .jit import kernel, prefetch
 from .losses import Loss, as_numbers, to_derivatives
-from .rows import Rows, as_rows, count_of, flat, gather_row, outputs_of, prefetch_ahead, scatter_row
+from .rows import Rows, as_rows, count_of, flat, gather_row, outputs_of, prefetch_ahead, prefetch_reach, scatter_row
 from .scheduling import batch_scratch, short_runs
 
 
@@ -44,11 +44,11 @@ def _steps(
     X, y, mass, loss = data
     duals, anchor, offset, bias, bias_memory, residue_norms = arrays
     theta, lr, bias_lr = steps
-    k = count_of(outputs)
+    k, reach = count_of(outputs), prefetch_reach(X)
     for batch in range(len(offsets) - 1):
         start, stop = offsets[batch], offsets[batch + 1]
         for place in range(start, stop):
-            coming = prefetch_ahead(X, members, place)
+            coming = prefetch_ahead(X, members, place, reach)
             prefetch(duals, coming * k)
             prefetch(y, coming * k)
             prefetch(mass, coming)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..interface import Array, Matrix
 from .jit import kernel
 from .rows import Rows, as_rows, column, prefetch_ahead, unsigned
-from .scheduling import in_threads
+from .threads import in_threads
 
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
 BLAS_ADVANTAGE = 30
@@ -56,7 +56,7 @@ def gram(matrix: Matrix, rows: Array, weights: Array) -> Tensor:
 def _densify(X: Rows, rows: Array, roots: Array, out: Array, width: int) -> None:
     values, indices, indptr = X
     for place in range(len(rows)):
-        prefetch_ahead(X, rows, place)
+        prefetch_ahead(X, rows, place, 32)
         first, start, root = unsigned(place * width), indptr[rows[place]], roots[place]
         for i in range(unsigned(width)):
             out[first + i] = 0.0
@@ -71,7 +71,7 @@ def _add_pairs(X: Rows, rows: Array, weights: Array, half: Array, width: int) ->
     values, indices, indptr = X
     stride, last = unsigned(width), unsigned(width - 1)
     for place in range(len(rows)):
-        prefetch_ahead(X, rows, place)
+        prefetch_ahead(X, rows, place, 32)
         start, stop, weight = indptr[rows[place]], indptr[rows[place] + 1], weights[place]
         for p in range(start, stop):
             first, value = column(indices, start, p) * stride, weight * values[p]

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..interface import Array, Matrix
 from .jit import helper, kernel
 from .rows import Rows, as_rows, count_of, flat, gather_row, outputs_of, prefetch_ahead, scatter_row
-from .scheduling import in_threads
+from .threads import in_threads
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
 _DENSE_BLOCK = 1 << 18
@@ -105,7 +105,7 @@ def _take_rows(X: Rows, index: Array, coordinates: Array, out: Array) -> bool:
     values, indices, indptr = X
     count, in_order = 0, True
     for place in range(len(index)):
-        prefetch_ahead(X, index, place)
+        prefetch_ahead(X, index, place, 32)
         for p in range(indptr[index[place]], indptr[index[place] + 1]):
             coordinates[0, count], coordinates[1, count], out[count] = place, indices[p], values[p]
             in_order &= p == indptr[index[place]] or coordinates[1, count - 1] < coordinates[1, count]

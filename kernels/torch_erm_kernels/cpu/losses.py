@@ -84,16 +84,18 @@ def _logistic_step(margin: float, old: float, q: float) -> float:
         slope = b * (1 - b)
         inverse = 1 / (1 + q * slope)
         step = (c - t - q * b) * inverse
-        if not abs(step) > 2e-3:
-            # So near the root, its power series is exact to rounding and saves the last exponentials.
-            skew, bend = 1 - 2 * b, 1 - 6 * slope
-            share = 1 - inverse
+        skew, share = 1 - 2 * b, 1 - inverse
+        if not abs(step) > 1e-2:
+            # So near the root, its power series is good to 1e-11 and saves the last exponentials.
+            bend = 1 - 6 * slope
             second = 0.5 * skew * inverse
             third = inverse * (bend / 6 - 0.5 * share * skew * skew)
             fourth = inverse * skew * ((1 - 12 * slope) / 24 - share * (5 / 12 * bend - 0.625 * share * skew * skew))
             b += slope * step * (1 + step * (second + step * (third + step * fourth)))
             break
-        t = min(t + step, bound)
+        # Halley's correction, where it is small enough to trust.
+        curving = 0.5 * share * skew * step
+        t = min(t + step * (1 - curving * (1 - curving) if abs(curving) < 0.25 else 1), bound)
         b = 1 / (1 + math.exp(-t))
     return 1 - b if mirrored else b
 

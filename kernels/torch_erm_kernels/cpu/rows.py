@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import helper, prefetch
+from .jit import exact_helper, helper, prefetch
 
 Rows: TypeAlias = tuple[Array, Any, Array]
 
@@ -62,13 +62,32 @@ def shrink(value: float, threshold: float | None) -> float:
 
 
 @helper
+def _dense_dot(values: Array, start: Any, stop: Any, vector: Array, threshold: float | None) -> float:
+    total = 0.0
+    for p in range(start, stop):
+        total += values[p] * shrink(vector[p - start], threshold)
+    return total
+
+
+@exact_helper
+def _dot(values: Array, indices: Array | None, p: Any, stop: Any, vector: Array, threshold: float | None) -> float:
+    if indices is None:
+        return _dense_dot(values, p, stop, vector, threshold)
+    # Strict arithmetic keeps the compiler from vector gathers, which take twice as long as these two plain sums.
+    even, odd, one = 0.0, 0.0, unsigned(1)
+    while p + one < stop:
+        even += values[p] * shrink(vector[indices[p]], threshold)
+        odd += values[p + one] * shrink(vector[indices[p + one]], threshold)
+        p += one + one
+    if p < stop:
+        even += values[p] * shrink(vector[indices[p]], threshold)
+    return even + odd
+
+
+@helper
 def row_dot(X: Rows, j: Any, vector: Array, threshold: float | None) -> float:
     values, indices, indptr = X
-    start = indptr[unsigned(j)]
-    total = 0.0
-    for p in range(start, indptr[unsigned(j + 1)]):
-        total += values[p] * shrink(vector[column(indices, start, p)], threshold)
-    return total
+    return _dot(values, indices, indptr[unsigned(j)], indptr[unsigned(j + 1)], vector, threshold)
 
 
 @helper
@@ -111,22 +130,27 @@ def scatter_row(X: Rows, j: Any, coefficients: Array, at: int, outputs: int | No
 
 
 @helper
-def _prefetch_span(array: Array | None, start: int, stop: int) -> None:
-    if array is not None:
-        # Past a few lines, the hardware's own prefetcher has caught on.
-        line = 64 // array.itemsize
-        for p in range(start, min(stop + line - 1, start + 16 * line), line):
-            prefetch(array, p)
+def prefetch_reach(X: Rows) -> int:
+    """Return how many entries of a coming row to fetch. The same for all rows, so that no branch is mispredicted."""
+    # Further into a long row, the hardware's own prefetcher has caught on.
+    return min(len(X[0]) // max(len(X[2]) - 1, 1) + 8, 128)
 
 
 @helper
-def prefetch_ahead(X: Rows, members: Array, place: int) -> Any:
+def _prefetch_span(array: Array | None, start: Any, reach: int) -> None:
+    if array is not None:
+        for p in range(0, reach, 64 // array.itemsize):
+            prefetch(array, start + p)
+
+
+@helper
+def prefetch_ahead(X: Rows, members: Array, place: int, reach: int) -> Any:
     """Start fetching the row that is ``LOOKAHEAD`` draws away. Return one twice as far, for the caller's arrays."""
     values, indices, indptr = X
     last = len(members) - 1
     near, far = members[unsigned(min(place + LOOKAHEAD, last))], members[unsigned(min(place + 2 * LOOKAHEAD, last))]
     prefetch(indptr, far)
-    start, stop = np.int64(indptr[unsigned(near)]), np.int64(indptr[unsigned(near + 1)])
-    _prefetch_span(values, start, stop)  # type: ignore[arg-type]
-    _prefetch_span(indices, start, stop)  # type: ignore[arg-type]
+    start = np.int64(indptr[unsigned(near)])
+    _prefetch_span(values, start, reach)
+    _prefetch_span(indices, start, reach)
     return far

@@ -73,13 +73,28 @@ def list_by_group(groups: Array, scores: Array, cursors: Array, members: Array) 
             cursors[groups[j]] += 1
 
 
+def permutation(rng: np.random.Generator, count: int) -> Array:
+    """Like ``rng.permutation(count)``, in a third of the time."""
+    order = np.arange(count)
+    shuffle(order, rng.random(count))
+    return order
+
+
+@exact_kernel
+def shuffle(values: Array, fractions: Array) -> None:
+    for slot in range(len(values)):
+        other = np.uint64(fractions[slot] * (slot + 1))
+        values[slot], values[other] = values[other], values[slot]
+
+
 def uniform_subsets(rng: np.random.Generator, population: int, size: int, count: int) -> Array:
     """Return ``count`` independent uniform subsets of ``range(population)``, one in each row."""
+    if size == 1:
+        return rng.integers(population, size=(count, 1))
     picks = rng.integers(0, np.arange(population - size + 1, population + 1), size=(count, size))
-    if size > 1:
-        _resolve_repeats(picks, population, np.empty(1 << (2 * size).bit_length(), dtype=np.int64))
-        # Floyd's method gives a uniform set but not a uniform order, and ranks take slices.
-        rng.permuted(picks, axis=1, out=picks)
+    _resolve_repeats(picks, population, np.empty(1 << (2 * size).bit_length(), dtype=np.int64))
+    # Floyd's method gives a uniform set but not a uniform order, and ranks take slices.
+    rng.permuted(picks, axis=1, out=picks)
     return picks
 
 

@@ -1,41 +1,16 @@
-"""Cutting work into pieces: for threads, and so that Ctrl-C is heard between compiled calls."""
+"""Cutting a long run of steps into short compiled calls, between which Ctrl-C is heard."""
 
 from __future__ import annotations
 
-import functools
-import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Iterator
 
 import numpy as np
-import torch
 
 from ..interface import Array, Batches, Matrix
 
-Part = TypeVar("Part")
-
-# In multiply-adds. Waking a thread costs about as much as the first; the second takes a tenth of a second or so.
-_WORK_FOR_A_THREAD = 400_000
+# In multiply-adds: a tenth of a second or so.
 _WORK_FOR_A_CALL = 50_000_000
 _WORK_FOR_A_DRAW = 50
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch_erm")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> list[Part]:
-    """Run ``task(start, stop)`` over ``range(count)``, on as many of torch's threads as ``work`` pays for."""
-    threads = max(1, min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD), count))
-    edges = [count * part // threads for part in range(threads + 1)]
-    others = [_pool().submit(task, edges[part], edges[part + 1]) for part in range(1, threads)]
-    return [task(0, edges[1]), *(future.result() for future in others)]
 
 
 def short_runs(batches: Batches, matrix: Matrix, outputs: int) -> Iterator[tuple[int, Array]]:
@@ -48,4 +23,5 @@ def short_runs(batches: Batches, matrix: Matrix, outputs: int) -> Iterator[tuple
 
 def batch_scratch(batches: Batches, outputs: int) -> Array:
     """Return room for k numbers for each member of the largest batch."""
-    return np.empty(int(np.diff(batches.offsets).max(initial=1)) * outputs)
+    largest = len(batches.members) - batches.num_batches + 1
+    return np.empty((largest if largest < 1024 else int(np.diff(batches.offsets).max())) * outputs)

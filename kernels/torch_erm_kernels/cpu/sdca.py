@@ -5,7 +5,18 @@ from __future__ import annotations
 from ..interface import Array, Batches, Examples, SdcaSettings, SdcaState
 from .jit import kernel, prefetch
 from .losses import Loss, as_numbers, to_dual_steps
-from .rows import Rows, as_rows, count_of, flat, gather_row, outputs_of, prefetch_ahead, scatter_row, unsigned
+from .rows import (
+    Rows,
+    as_rows,
+    count_of,
+    flat,
+    gather_row,
+    outputs_of,
+    prefetch_ahead,
+    prefetch_reach,
+    scatter_row,
+    unsigned,
+)
 from .scheduling import batch_scratch, short_runs
 
 
@@ -33,11 +44,11 @@ def _steps(
     X, y, mass, curvature, loss = data
     duals, anchor, bias, scratch = arrays
     scale, bias_scale, damping = numbers
-    k = count_of(outputs)
+    k, reach = count_of(outputs), prefetch_reach(X)
     for batch in range(len(offsets) - 1):
         start, stop = offsets[batch], offsets[batch + 1]
         for place in range(start, stop):
-            coming = prefetch_ahead(X, members, place)
+            coming = prefetch_ahead(X, members, place, reach)
             prefetch(duals, coming * k)
             prefetch(y, coming * k)
             prefetch(curvature, coming)

@@ -9,7 +9,7 @@ import numpy as np
 from ..interface import Array, Matrix
 from .jit import helper, kernel
 from .rows import Rows, as_rows, column, unsigned
-from .scheduling import in_threads
+from .threads import in_threads
 
 
 def row_squares(matrix: Matrix, factors: Array | None = None) -> Array:

@@ -1,0 +1,223 @@
+"""Seconds from arrays in memory to a relative error of 1e-6: ``solve`` against its peers.
+
+Each package runs in a process of its own, one at a time, so that a run can be cut off and no thread pools meet. Each
+solver is given ever tighter tolerances until an independent evaluation finds it accurate, and is timed at that one.
+"""
+
+import argparse
+import json
+import math
+import multiprocessing
+import os
+import pickle
+import statistics
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from contenders import contenders, ours
+from timing import print_machine, print_row, print_table
+
+TARGET = 1e-6
+TOLERANCES = [10.0**-exponent for exponent in range(14)]
+LOSSES = {
+    "squared": lambda z, y: (z - y) ** 2 / 2,
+    "logistic": lambda z, y: np.logaddexp(0, -y * z),
+    "hinge": lambda z, y: np.maximum(0, 1 - y * z),
+    "squared_hinge": lambda z, y: np.maximum(0, 1 - y * z) ** 2 / 2,
+    "smoothed_hinge": lambda z, y: scipy.special.huber(1, np.maximum(0, 1 - y * z)),
+}
+
+
+def objective(X: Any, y: np.ndarray, weight: Any, bias: Any, options: dict[str, Any]) -> float:
+    weight = np.asarray(weight, dtype=np.float64)
+    z = X @ weight.T + bias
+    if options["loss"] == "multinomial":
+        losses = -scipy.special.log_softmax(z, 1)[np.arange(len(y)), np.unique(y, return_inverse=True)[1]]
+    else:
+        losses = LOSSES[options["loss"]](z[:, 0], y)
+    return float(losses.mean() + options["l2"] / 2 * (weight**2).sum() + options["l1"] * np.abs(weight).sum())
+
+
+def serve(connection: Any) -> None:
+    warnings.simplefilter("ignore")
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    loaded, warm = None, set()
+    while True:
+        path, name, tol = connection.recv()
+        if path != loaded:
+            loaded, (X, y, options) = path, pickle.loads(Path(path).read_bytes())
+
+        def fit(X: Any, y: np.ndarray, tol: float, name: str = name, options: Any = options) -> Any:
+            is_ours = name.startswith("ours")
+            return (ours(name.split()[1], **options) if is_ours else contenders(X.shape, **options)[name])(X, y, tol)
+
+        try:
+            if (path, name) not in warm:
+                # Imports and compilation happen here, off the clock.
+                warm.add((path, name))
+                rows = slice(None, None, 1 if name.startswith("ours") and X.size < 5e6 else max(1, len(y) // 200))
+                fit(X[rows][:, :999] if name.startswith("skglm") else X[rows], y[rows], 1e-2)
+            connection.send("started")
+            # A short run right after a pause mostly times the waking of caches and threads, so it is repeated.
+            times: list[float] = []
+            while sum(times) < 0.2 and len(times) < 5:
+                start = time.perf_counter()
+                model = fit(X, y, tol)
+                times.append(time.perf_counter() - start)
+            connection.send((statistics.median_low(times), objective(X, y, *model, options)))
+        except Exception as error:
+            connection.send(f"{type(error).__name__}: {error}"[:100])
+
+
+class Workers:
+    def __init__(self) -> None:
+        self._running: dict[str, Any] = {}
+        self._last = ""
+
+    def run(self, path: str, name: str, tol: float, cap: float) -> tuple[float, float] | str:
+        """Return the seconds and the objective, or why there are none."""
+        package = name.split()[0]
+        if package not in self._running:
+            context = multiprocessing.get_context("spawn")
+            near, far = context.Pipe()
+            self._running[package] = context.Process(target=serve, args=(far,), daemon=True), near
+            self._running[package][0].start()
+            far.close()
+        process, connection = self._running[package]
+        # Another package's idle threads spin for a while.
+        time.sleep(0.15 * (package != self._last))
+        self._last = package
+        connection.send((path, name, tol))
+        try:
+            answer = connection.recv() if connection.poll(300) else "started"
+            if answer != "started" or connection.poll(cap):
+                return connection.recv() if answer == "started" else answer
+            answer = f"over {cap:.3g} s"
+        except EOFError:
+            answer = "crashed"
+        process.kill()
+        del self._running[package]
+        return answer
+
+
+def loosest_tolerance(
+    workers: Workers, path: str, name: str, optimum: float, cap: float, rival: float
+) -> tuple[float, float] | str:
+    """Return the tolerance and its seconds. A solver drops out once it is clearly slower than ``rival``."""
+    limit, error, trace = min(cap, 2.5 * rival + 2), math.inf, []
+    for tol in TOLERANCES:
+        outcome = workers.run(path, name, tol, limit)
+        if isinstance(outcome, str):
+            return outcome
+        seconds, error = outcome[0], outcome[1] / optimum - 1
+        if error < -1e-7:
+            raise RuntimeError(f"{name} is below the optimum by {-error:.1e}")
+        if error <= TARGET:
+            between = workers.run(path, name, 3 * tol, limit) if trace else ""
+            works = not isinstance(between, str) and between[1] / optimum - 1 <= TARGET
+            return (3 * tol, between[0]) if works else (tol, seconds)
+        trace.append(seconds)
+        if min(trace[-2:]) > 2 * rival and (len(trace) > 1 or seconds > 1):
+            return f"error {error:.0e} after {seconds:.3g} s"
+    return f"stalls at an error of {error:.0e}"
+
+
+def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: int) -> dict[str, Any]:
+    import torch_erm as erm
+
+    X, y, options = workload.load()
+    path = str(Path(tempfile.mkdtemp(dir=folder), "data"))
+    Path(path).write_bytes(pickle.dumps((X, y, options), protocol=5))
+    default = erm.solve(erm.Problem(X, y, **options), seed=0)
+    optimum = workload.optimum
+    if optimum is None:
+        tight = erm.solve(erm.Problem(X, y, **options), tol=1e-8, warm_start=default)
+        optimum = objective(X, y, tight.weight.numpy(), tight.bias.numpy(), options)
+    found, rival = {}, math.inf
+    for name in contenders(X.shape, **options):
+        found[name] = loosest_tolerance(workers, path, name, optimum, cap, rival)
+        rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
+    for name in ["ours auto", *["ours shuffled"] * (default.method == "sdca")]:
+        found[name] = loosest_tolerance(workers, path, name, optimum, min(cap, 60), math.inf)
+    finalists = {
+        name: outcome[0]
+        for name, outcome in found.items()
+        if not isinstance(outcome, str) and (name.startswith("ours") or outcome[1] <= 1.7 * rival)
+    }
+    finalists["ours auto certified"] = TARGET
+    times: dict[str, list[float]] = {name: [] for name in finalists}
+    for _ in range(repeats if rival < 5 or rival == math.inf else 3 if rival < 30 else 1):
+        for name, tol in finalists.items():
+            outcome = workers.run(path, name, tol, cap)
+            times[name].append(math.inf if isinstance(outcome, str) else outcome[0])
+    Path(path).unlink()
+    seconds = {name: statistics.median(each) for name, each in times.items()}
+    return {
+        "name": workload.name,
+        "method": default.method,
+        "certified": default.converged,
+        "seconds": seconds,
+        "search": found,
+    }
+
+
+def row_of(record: dict[str, Any]) -> list[Any]:
+    seconds = record["seconds"]
+    mine, peers = (
+        seconds.get("ours auto", math.inf),
+        {name: each for name, each in seconds.items() if "ours" not in name},
+    )
+    best = min(peers, key=peers.__getitem__, default=None)
+    against = [best, 1e3 * peers[best], peers[best] / mine] if best else ["none", "", ""]
+    shuffled = seconds.get("ours shuffled", math.inf) / mine if record["method"] == "sdca" else ""
+    certified = 1e3 * seconds["ours auto certified"] if record["certified"] else "no"
+    return [record["name"], record["method"], 1e3 * mine, certified, *against, shuffled]
+
+
+def main() -> None:
+    from workloads import workloads
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="*", default=[""], help="run the problems whose names contain one of these")
+    parser.add_argument("--cap", type=float, default=200, help="seconds after which a run is cut off")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--json", type=Path, help="also write every solver's outcome here")
+    options = parser.parse_args()
+    print_machine("scikit-learn", "liblinear-multicore", "cyanure", "snapml", "skglm", "celer")
+    header = [
+        "Problem",
+        "Method",
+        "Ours, ms",
+        "Certified, ms",
+        "Fastest peer",
+        "Peer, ms",
+        "Speed-up",
+        "Against shuffling",
+    ]
+    records, workers = [], Workers()
+    print_row(header)
+    print_row(["---"] * len(header))
+    with tempfile.TemporaryDirectory() as folder:
+        for workload in workloads():
+            if any(part in workload.name for part in options.only):
+                records.append(compare(workers, workload, folder, options.cap, options.repeats))
+                print_row(row_of(records[-1]))
+                if options.json:
+                    options.json.write_text(json.dumps(records, indent=1))
+    print()
+    rows, summary = [row_of(record) for record in records], []
+    for label, column in (("the fastest peer", 6), ("shuffled SDCA", 7)):
+        ratios = [row[column] for row in rows if row[column] not in ("", math.inf)]
+        summary += [[label, len(ratios), statistics.geometric_mean(ratios), min(ratios)]] if ratios else []
+    print_table(["Against", "Problems", "Geometric mean", "Least"], summary)
+
+
+if __name__ == "__main__":
+    main()
