@@ -10,7 +10,7 @@ from __future__ import annotations
 import enum
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -28,6 +28,8 @@ class Matrix(NamedTuple):
     indices: Tensor | None
     indptr: Tensor
     shape: tuple[int, int]
+    # Noted on leaving the CPU, where finding it out stalls nothing.
+    longest: int | None = None
 
     @classmethod
     def from_dense(cls, dense: Tensor) -> Matrix:
@@ -36,8 +38,18 @@ class Matrix(NamedTuple):
         return cls(dense.contiguous().view(-1), None, indptr, (rows, columns))
 
     def to(self, device: torch.device | str) -> Matrix:
+        if self.values.device == torch.device(device):
+            return self
         indices = None if self.indices is None else self.indices.to(device)
-        return Matrix(self.values.to(device), indices, self.indptr.to(device), self.shape)
+        return Matrix(self.values.to(device), indices, self.indptr.to(device), self.shape, self.longest_row())
+
+    def longest_row(self) -> int | None:
+        """Return the most entries in a row, if that is known without waiting for a device."""
+        if self.indices is None:
+            return self.shape[1]
+        if self.longest is None and self.indptr.is_cpu:
+            return int(np.diff(self.indptr.numpy()).max(initial=0))
+        return self.longest
 
 
 class LossCode(enum.IntEnum):
@@ -94,6 +106,11 @@ class Batches(NamedTuple):
     @classmethod
     def of_size(cls, members: Array, size: int) -> Batches:
         return cls(members, np.arange(0, len(members) + 1, size))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Batches]) -> Batches:
+        lengths = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
+        return cls(np.concatenate([part.members for part in parts]), lengths.cumsum())
 
     @property
     def num_batches(self) -> int:

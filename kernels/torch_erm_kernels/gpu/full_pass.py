@@ -1,0 +1,59 @@
+"""The element-wise part of a pass for the objective, the gap and the residues."""
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from ..interface import Examples, LossTerms
+from .launching import example_tiling, kernel, launch, upload
+from .linear import tile_of_batch
+from .losses import conjugate, derivative, value
+
+
+def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
+    slopes = torch.empty_like(predictions)
+    return LossTerms(_total(examples, predictions, slopes), slopes)
+
+
+def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
+    return _total(examples, duals, None)
+
+
+def _total(examples: Examples, points: Tensor, slopes: Tensor | None) -> Tensor:
+    _, targets, mass, loss = examples
+    grid, tile = example_tiling(*points.shape)
+    sums = points.new_empty(grid)
+    arguments = points, targets, mass, upload([loss.parameter], points), slopes, sums, *points.shape
+    launch(_terms, grid, *arguments, LOSS=int(loss.code), **tile)
+    return sums.sum()
+
+
+@kernel
+def _terms(
+    points: tl.tensor,
+    targets: tl.tensor,
+    mass: tl.tensor,
+    numbers: tl.tensor,
+    slopes: tl.tensor,
+    sums: tl.tensor,
+    count: tl.tensor,
+    k: tl.tensor,
+    LOSS: tl.constexpr,
+    ROWS: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+) -> None:
+    """Sum the weighted losses at predictions and write their derivatives; without ``slopes``, the duals' conjugates.
+
+    No races: each program writes its own entry of ``sums`` and its own rows of ``slopes``, and neither is read.
+    """
+    _, exists, rows = tile_of_batch(None, 0, count, ROWS)
+    outputs = tl.arange(0, OUTPUTS)[None, :]
+    at, live = rows[:, None] * k + outputs, exists[:, None] & (outputs < k)
+    point, y, parameter = tl.load(points + at, live, 0), tl.load(targets + at, live, 0), tl.load(numbers)
+    if slopes is None:
+        terms = conjugate(point, y, parameter, live, LOSS)
+    else:
+        slope = derivative(point, y, parameter, live, LOSS)
+        tl.store(slopes + at, slope, live)
+        terms = value(point, y, slope, parameter, live, LOSS)
+    tl.store(sums + tl.program_id(0), tl.sum(tl.sum(terms, 1) * tl.load(mass + rows, exists, 0)))

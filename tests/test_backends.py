@@ -1,0 +1,177 @@
+"""Whole optimizers and solves through the other back ends, and the choice among them."""
+
+import collections
+import functools
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+
+import plain
+import torch_erm as erm
+from cases import linear_for, small_data, targets_of
+from torch_erm_kernels import dispatch, get_backend
+
+pytest.importorskip("triton")
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+OPTIMIZERS = [erm.DFSDCA, erm.SDCA, erm.BlockCoordinateDescent]
+
+
+def on_device(X, device=DEVICE):
+    return torch.tensor(X, device=device).to_sparse()
+
+
+def optimizer_for(optimizer_type, problem, model, backend):
+    count = problem.num_features if optimizer_type is erm.BlockCoordinateDescent else problem.num_examples
+    sampler = erm.ImportanceSampler(torch.arange(count) + 5, count // 3, seed=0)
+    return optimizer_type.for_problem(model.parameters(), problem, sampler, backend=backend)
+
+
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+@pytest.mark.parametrize(
+    ("optimizer_type", "loss"),
+    [
+        (kind, loss)
+        for kind in OPTIMIZERS
+        for loss in ("logistic", "cauchy", "multinomial")
+        if (kind, loss) != (erm.SDCA, "cauchy")
+    ],
+)
+def test_optimizers_follow_the_cpu_iterates(optimizer_type, loss, backend):
+    X, y = small_data(loss)
+    results = []
+    for name, device in (("numba", "cpu"), (backend, DEVICE)):
+        problem = erm.Problem(on_device(X, device), y, loss=loss, l2=0.3, sample_weight=torch.arange(60) % 3)
+        model = linear_for(problem)
+        optimizer = optimizer_for(optimizer_type, problem, model, name)
+        for _ in range(3):
+            optimizer.epoch()
+        results.append([model.state_dict(), optimizer.objective(), optimizer.gap()])
+    torch.testing.assert_close(*results, rtol=0, atol=1e-10, check_device=False)
+
+
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+@pytest.mark.parametrize("options", [{"loss": "logistic", "l2": 0.2}, {"loss": "squared", "l2": 0.0, "l1": 0.2}])
+def test_a_whole_solve_takes_minibatches_and_is_certified(options, backend):
+    X, y = small_data(options["loss"])
+    result = erm.solve(erm.Problem(on_device(X), y, **options), backend=backend, tol=1e-5, seed=0)
+    assert (result.converged, result.method in ("sdca", "coordinate_descent")) == (True, True)
+    assert result.weight.device.type == DEVICE.type
+    assert -1e-9 <= result.objective - plain.optimum(X, y, **options) <= result.gap + 1e-9
+
+
+@pytest.mark.parametrize("optimizer_type", OPTIMIZERS)
+def test_three_launches_a_step_and_no_synchronisation_in_an_epoch(optimizer_type, monkeypatch):
+    from torch_erm.samplers import _base
+    from torch_erm_kernels import gpu
+
+    counts, upload = collections.Counter(), gpu.steps.upload
+
+    def count_upload(values, like, dtype=None):
+        counts["draws"] += dtype == torch.int64
+        return upload(values, like, dtype)
+
+    for module in (gpu.linear, gpu.steps, gpu.full_pass):
+        monkeypatch.setattr(module, "launch", lambda function, *_, **__: counts.update([function.__name__]))
+    monkeypatch.setattr(gpu.steps, "upload", count_upload)
+    monkeypatch.setattr(_base, "_BLOCK", 8)
+    problem = erm.Problem(*small_data(sparse=True), loss="logistic")
+    optimizer = optimizer_for(optimizer_type, problem, linear_for(problem), "triton")
+
+    # A tensor on the meta device has no values, so any attempt to read one on the host raises.
+    def to_meta(examples):
+        return examples._replace(
+            matrix=examples.matrix.to("meta"), targets=examples.targets.to("meta"), mass=examples.mass.to("meta")
+        )
+
+    problem._examples, binding = to_meta(problem._examples), optimizer._binding
+    binding.weight, binding.bias = (param.detach().to("meta") for param in binding.params)
+    optimizer._memory.update(
+        {key: value.to("meta") for key, value in optimizer._memory.items() if torch.is_tensor(value)}
+    )
+    if optimizer_type is erm.BlockCoordinateDescent:
+        optimizer._columns = to_meta(optimizer._columns)
+    optimizer.epoch()
+    with pytest.raises(RuntimeError, match="meta"):
+        optimizer.objective()
+    counts.clear()
+    optimizer.epoch()
+    steps, is_primal = len(optimizer.sampler), optimizer_type is erm.BlockCoordinateDescent
+    # Once an epoch, coordinate descent follows the parameters and steps the intercept, and its last step runs apart.
+    assert counts.pop("draws") == 1 + is_primal
+    assert (len(counts), counts.total()) == (3 + is_primal, 3 * steps + 2 * is_primal)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support", "ignore:Sparse invariant checks")
+@pytest.mark.parametrize("backend", ["auto", "triton", "torch"])
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.strided])
+def test_sparse_linear_equals_nn_linear_through_track(layout, backend):
+    X, y = small_data("multinomial")
+    targets, dense = targets_of(y, "multinomial").to(DEVICE), torch.tensor(X, device=DEVICE)
+    ours, theirs = erm.SparseLinear(7, 3, backend=backend).to(dense), torch.nn.Linear(7, 3).to(dense)
+    theirs.load_state_dict(ours.state_dict())
+    for model in (ours, theirs):
+        optimizer = erm.DFSDCA(model.parameters(), 60, 0.1, 0.1)
+        for draw in (batch.draw for batch in erm.ImportanceSampler(torch.ones(60), 20, seed=0)):
+            x = dense[draw.index]
+            x = x.to_sparse(layout=layout) if model is ours and layout != torch.strided else x
+            optimizer.zero_grad()
+            (optimizer.track(model(x), draw) - targets[draw.index]).cosh().log().sum(1).mean().backward()
+            optimizer.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=1e-12)
+
+
+def test_sparse_linear_refuses_a_malformed_batch():
+    batch = torch.sparse_coo_tensor([[0], [9]], [1.0], (1, 3), check_invariants=False, is_coalesced=True)
+    with pytest.raises(ValueError, match="malformed"):
+        erm.SparseLinear(3, 1)(batch)
+
+
+def test_deterministic_mode_raises_or_warns_as_torch_does():
+    problem = erm.Problem(on_device(small_data()[0]), small_data()[1], loss="logistic")
+    optimizer = optimizer_for(erm.SDCA, problem, linear_for(problem), "triton")
+    try:
+        torch.use_deterministic_algorithms(True)
+        with pytest.raises(RuntimeError, match="does not have a deterministic implementation"):
+            optimizer.step()
+        torch.use_deterministic_algorithms(True, warn_only=True)
+        with pytest.warns(UserWarning, match="does not have a deterministic implementation"):
+            optimizer.step()
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_dispatch_by_device(monkeypatch):
+    def chosen(device):
+        return get_backend("auto", torch.device(device)).__name__.split(".")[-1]
+
+    monkeypatch.setattr(dispatch, "_default_for", functools.cache(dispatch._default_for.__wrapped__))
+    assert (chosen("cpu"), chosen("cuda")) == ("cpu", "gpu")
+    dispatch._default_for.cache_clear()
+    monkeypatch.setattr(dispatch, "_has_triton", lambda: False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert [chosen(device) for device in ("cuda", "cuda", "mps", "mps")] == ["reference"] * 4
+    assert ["Triton is not installed" in str(warning.message) for warning in caught] == [True, False]
+    with pytest.raises(ImportError, match="needs Triton"):
+        get_backend("triton", torch.device("cuda"))
+
+
+def test_a_backend_that_cannot_serve_the_device_raises(monkeypatch):
+    monkeypatch.setattr("torch_erm_kernels.gpu.launching.IS_INTERPRETED", False)
+    with pytest.raises(ValueError, match="TRITON_INTERPRET"):
+        get_backend("triton", torch.device("cpu"))
+    with pytest.raises(ValueError, match="needs data on the CPU"):
+        get_backend("numba", torch.device("cuda"))
+
+
+def test_the_cpu_path_never_imports_triton():
+    script = """
+import sys, torch
+from torch_erm import *
+solve(Problem(torch.eye(4), [0, 1, 0, 1], loss="logistic"))
+assert "triton" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
