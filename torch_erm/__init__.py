@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from ._logging import TensorBoardLogger as TensorBoardLogger
     from ._model import LinearModel as LinearModel
     from ._problem import Problem as Problem
+    from ._sharded import ShardedProblem as ShardedProblem
+    from ._sparse_linear import SparseLinear as SparseLinear
     from .data._libsvm import load_libsvm as load_libsvm
     from .data._synthetic import make_uneven_rows as make_uneven_rows
     from .errors import ConvergenceWarning as ConvergenceWarning
@@ -42,6 +44,8 @@ _MODULES = {
     "_logging": ["TensorBoardLogger"],
     "_model": ["LinearModel"],
     "_problem": ["Problem"],
+    "_sharded": ["ShardedProblem"],
+    "_sparse_linear": ["SparseLinear"],
     "data._libsvm": ["load_libsvm"],
     "data._synthetic": ["make_uneven_rows"],
     "errors": ["ConvergenceWarning", "DivergenceError", "FormatError"],

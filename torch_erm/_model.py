@@ -69,6 +69,9 @@ class LinearModel:
 
     def predict_proba(self, X: Any) -> Array:
         """Return each class's probability, for the logistic and multinomial losses."""
+        return self._log_probabilities(X).exp().numpy()
+
+    def _log_probabilities(self, X: Any) -> Tensor:
         if self.loss.name not in ("logistic", "multinomial"):
             raise ValueError(f"the {self.loss.name} loss gives no probabilities; use 'logistic' or 'multinomial'.")
         outputs = self.decision_function(X).cpu()
@@ -76,7 +79,7 @@ class LinearModel:
             outputs = torch.nn.functional.logsigmoid(
                 torch.cat([-outputs, outputs], 1) if len(self.bias) == 1 else outputs
             )
-        return outputs.softmax(1).numpy()
+        return outputs.log_softmax(1)
 
     def save(self, path: FilePath) -> None:
         """Write the model in one step. Its entry ``"state_dict"`` also loads straight into an ``nn.Linear``."""

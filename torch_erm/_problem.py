@@ -17,7 +17,7 @@ from torch_erm_kernels.interface import Array
 from . import _checks, losses
 from ._penalties import penalty_value
 from .data import _targets
-from .data._matrix import as_matrix
+from .data._matrix import as_matrix, widened
 
 Value = TypeVar("Value")
 
@@ -56,40 +56,37 @@ class Problem:
         fit_intercept: bool = True,
         sample_weight: Any = None,
     ) -> None:
-        self._set_up(*as_matrix(X), y, loss, l2, l1, fit_intercept, sample_weight)
-
-    def _set_up(
-        self,
-        matrix: Matrix,
-        squared_norms: Array,
-        y: Any,
-        loss: str | losses.Loss,
-        l2: float | None,
-        l1: float,
-        fit_intercept: bool,
-        sample_weight: Any,
-    ) -> None:
-        n = matrix.shape[0]
-        self.loss = losses._resolve(loss)
-        self.l1 = _checks.real("l1", l1)
-        self.l2 = (0.0 if self.l1 > 0 else 1 / n) if l2 is None else _checks.real("l2", l2)
-        if not isinstance(fit_intercept, bool | np.bool_):
-            raise TypeError(f"fit_intercept must be True or False, got {fit_intercept!r}.")
-        self.fit_intercept = bool(fit_intercept)
-        labels = _targets.as_labels(y, n)
-        self._is_weighted = sample_weight is not None
-        mass = _normalised(sample_weight, n) if self._is_weighted else np.full(n, 1 / n)
+        with self._on_every_rank():
+            matrix, self._squared_norms = as_matrix(X)
+            self.loss, self.l1 = losses._resolve(loss), _checks.real("l1", l1)
+            l2 = None if l2 is None else _checks.real("l2", l2)
+            if not isinstance(fit_intercept, bool | np.bool_):
+                raise TypeError(f"fit_intercept must be True or False, got {fit_intercept!r}.")
+            self.fit_intercept, self._is_weighted = bool(fit_intercept), sample_weight is not None
+            n = matrix.shape[0]
+            labels = _targets.as_labels(y, n)
+            weights = _checks.non_negative_vector("sample_weight", sample_weight, n) if self._is_weighted else None
+            if self.loss.is_classification:
+                classes = _targets.classes_in(labels, None if weights is None else weights > 0)
+            else:
+                classes, targets = None, _targets.regression_targets(labels)
+        shared = {"loss": self.loss, "l2": l2, "l1": self.l1, "fit_intercept": self.fit_intercept}
+        self._require_agreement(**shared, dtype=matrix.values.dtype, shape_of_a_label=labels.shape[1:])
+        own = n, matrix.shape[1], 1.0 if weights is None else float(weights.max()), classes
+        counts, widths, heaviest, all_classes = zip(*self._gather_from_ranks(own), strict=True)
+        if not max(heaviest):
+            raise ValueError("sample_weight is zero everywhere; at least one example needs a positive weight.")
+        self.l2 = (0.0 if self.l1 > 0 else 1 / sum(counts)) if l2 is None else l2
+        self._mass = np.full(n, 1 / max(heaviest)) if weights is None else weights / max(heaviest)
+        self._mass /= sum(self._gather_from_ranks(float(self._mass.sum())))
         self.classes: Array | None = None
-        if self.loss.is_classification:
-            self.classes = _targets.classes_in(labels, mass > 0 if self._is_weighted else None)
-            targets = _targets.class_targets(labels, self.classes, one_hot=self.loss.name == "multinomial")
-        else:
-            targets = _targets.regression_targets(labels)
-        self._squared_norms, self._mass = squared_norms, mass
+        if classes is not None:
+            with self._on_every_rank():
+                self.classes = classes if len(counts) == 1 else _targets.classes_in(np.concatenate(all_classes))
+                targets = _targets.class_targets(labels, self.classes, one_hot=self.loss.name == "multinomial")
         place = matrix.values.device, working_dtype(matrix.values.device)
-        self._examples = Examples(
-            matrix, torch.from_numpy(targets).to(*place), torch.from_numpy(mass).to(*place), self.loss._spec
-        )
+        tensors = (torch.from_numpy(array).to(*place) for array in (targets, self._mass))
+        self._examples = Examples(widened(matrix, max(widths)), next(tensors), next(tensors), self.loss._spec)
 
     @property
     def num_examples(self) -> int:
@@ -149,6 +146,10 @@ class Problem:
         """Return a context whose error, on any one rank, is raised on all."""
         return contextlib.nullcontext()
 
+    def _require_whole(self, what: str) -> None:
+        if self._world_size > 1:
+            raise ValueError(f"{what} needs all the examples in one process, which a ShardedProblem does not have.")
+
     def _require_agreement(self, **arguments: Any) -> None:
         first, *others = self._gather_from_ranks(arguments)
         for rank, theirs in enumerate(others, 1):
@@ -156,8 +157,9 @@ class Problem:
                 if theirs[name] != value:
                     raise ValueError(f"{name} is {value!r} on rank 0, but {theirs[name]!r} on rank {rank}.")
 
+    @functools.cached_property
     def _mean_squared_norm(self) -> float:
-        return float(self._sum_over_ranks(torch.tensor((self._mass * self._squared_norms).sum())))
+        return sum(self._gather_from_ranks(float((self._mass * self._squared_norms).sum())))
 
     def _mean_target(self) -> Tensor:
         _, targets, mass, _ = self._examples
@@ -185,11 +187,3 @@ class Problem:
 
     def _has_fingerprint(self, stored: list[float]) -> bool:
         return all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(stored, self._fingerprint(), strict=True))
-
-
-def _normalised(sample_weight: Any, num_examples: int) -> Array:
-    weights = _checks.non_negative_vector("sample_weight", sample_weight, num_examples)
-    if not weights.any():
-        raise ValueError("sample_weight is zero everywhere; at least one example needs a positive weight.")
-    scaled: Array = weights / weights.max()
-    return scaled / float(scaled.sum())

@@ -180,3 +180,9 @@ def _resolve(loss: str | Loss) -> Loss:
         )
     _checks.choice("loss", loss, _BY_NAME)
     return _BY_NAME[loss]()
+
+
+def _l2_from_cost(loss: Loss, cost: float, num_examples: float) -> float:
+    """Return the l2 that gives the model of LIBLINEAR's C. Its squared losses lack our factor of one half."""
+    halved = loss.name in ("squared", "squared_hinge")
+    return 1 / (_checks.real("C", cost, positive=True) * num_examples * (2 if halved else 1))

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks, losses
+from .. import losses
 from .._logging import TensorBoardLogger
 from .._model import LinearModel
 from .._problem import Problem
@@ -121,11 +121,9 @@ def read_data(
 
 def _read_problem(options: argparse.Namespace) -> tuple[Problem, bool]:
     loss = losses._resolve(options.loss)
-    cost = None if options.C is None else _checks.real("C", options.C, positive=True)
     zero_based = None if options.index_base is None else options.index_base == 0
     X, y, zero_based = read_data(options.data, None, zero_based, options.max_index, options.max_line_bytes)
-    # LIBLINEAR's squared losses lack our factor of one half.
-    l2 = options.l2 if cost is None else 1 / (cost * len(y) * (2 if loss.name in ("squared", "squared_hinge") else 1))
+    l2 = options.l2 if options.C is None else losses._l2_from_cost(loss, options.C, len(y))
     return Problem(X, y, loss=loss, l2=l2, l1=options.l1, fit_intercept=not options.no_intercept), zero_based
 
 

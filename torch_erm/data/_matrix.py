@@ -66,6 +66,14 @@ def transposed(matrix: Matrix) -> Matrix:
     return _wrap(as_scipy(matrix.to("cpu")).T.tocsr()).to(matrix.values.device)
 
 
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """Return the matrix with empty columns added, up to ``width``."""
+    n, d = matrix.shape
+    if matrix.indices is None and width > d:
+        return Matrix.from_dense(torch.nn.functional.pad(matrix.values.view(n, d), (0, width - d)))
+    return matrix._replace(shape=(n, width))
+
+
 def _wrap(csr: Any) -> Matrix:
     return Matrix(share(csr.data), share(csr.indices), share(csr.indptr.astype(np.int64)), csr.shape)
 
@@ -148,5 +156,5 @@ def _refuse_row(matrix: Matrix, row: int) -> None:
     values = matrix.values[start:stop]
     place = int(values.abs().nan_to_num(np.inf, np.inf).argmax())
     column = place if matrix.indices is None else int(matrix.indices[start + place])
-    rule = "small enough to square" if values[place].isfinite() else "finite"
+    rule = "small enough to square" if values[place].isfinite() else "finite, with no NaN or inf"
     raise ValueError(f"X[{row}, {column}] is {float(values[place])}; X must be {rule}.")

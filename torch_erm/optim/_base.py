@@ -8,14 +8,18 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+
+from torch_erm_kernels import Batches
 
 from .._duality import Point
 from .._penalties import model_decrease
 from .._problem import Problem
 from ..errors import DivergenceError
+from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler, Drawn
 from ._binding import Assessment, Binding
 
@@ -175,19 +179,27 @@ class BaseOptimizer(Optimizer):
         binding = self._bound()
         problem = binding.problem
         if curvature is None:
-            curvature = problem.loss.smoothness * problem._mean_squared_norm() or 1.0
+            curvature = problem.loss.smoothness * problem._mean_squared_norm or 1.0
         by_weight, by_bias = binding.gradient(point)
         decrease = model_decrease(point.weight, by_weight, by_bias.new_tensor(curvature), binding.penalty)
         return curvature * float(decrease.sum()) + float(by_bias @ by_bias) / 2
 
     def _draws(self, num_batches: int) -> Iterator[Drawn]:
-        """Yield the sampler's next batches, in blocks."""
+        """Yield the sampler's next batches: in blocks that stay in the cache or, for a GPU, all at once."""
         assert self.sampler is not None
         self._memory["drives_sampler"] = True
+        binding, blocks = self._binding, []
+        in_blocks = binding is None or isinstance(self.sampler, AdaptiveSampler) or binding.steps_one_by_one
         while num_batches:
             drawn = self.sampler._take(num_batches)
             num_batches -= drawn.batches.num_batches
-            yield drawn
+            if in_blocks:
+                yield drawn
+            else:
+                blocks.append(drawn)
+        if blocks:
+            batches, inverse_p = zip(*blocks, strict=True)
+            yield Drawn(Batches.joined(batches), np.concatenate(inverse_p))
 
     def _count(self, iterations: int, passes: float) -> None:
         self._memory["iterations"] += iterations

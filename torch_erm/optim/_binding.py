@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch_erm_kernels import Backend, Penalty, get_backend
 
 from .. import _duality
 from .._problem import Problem
+from ._defaults import steps_one_by_one
 
 
 class Assessment(NamedTuple):
@@ -31,7 +32,7 @@ class Binding:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a torch_erm.Problem, got {type(problem).__name__}.")
         self.problem, self.backend_name, self.penalty = problem, backend, penalty or problem._penalty
-        get_backend(backend, problem.device)
+        self.backend: Backend = get_backend(backend, problem.device)
         tensors = [params] if isinstance(params, Tensor) else list(params)
         if not all(isinstance(tensor, Tensor) for tensor in tensors):
             raise TypeError("params must be the model's tensors: for_problem sets up the parameter groups itself.")
@@ -50,9 +51,16 @@ class Binding:
         # A square weight is taken to be laid out as in nn.Linear.
         self._outputs_first = tuple(self.weight.shape) == (k, d)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The back end is a module, which cannot be pickled.
+        return {**vars(self), "backend": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, backend=get_backend(state["backend_name"], state["problem"].device))
+
     @property
-    def backend(self) -> Backend:
-        return get_backend(self.backend_name, self.problem.device)
+    def steps_one_by_one(self) -> bool:
+        return steps_one_by_one(self.problem, self.backend_name)
 
     @property
     def params(self) -> list[Tensor]:

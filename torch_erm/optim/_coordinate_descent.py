@@ -26,7 +26,6 @@ from ._base import BaseOptimizer, Closure, run_closure
 from ._binding import Binding
 from ._block_descent import BlockCoordinateDescent, _Evaluation
 from ._block_rules import Rule
-from ._defaults import steps_one_by_one
 
 
 class CoordinateDescent(BlockCoordinateDescent):
@@ -47,6 +46,7 @@ class CoordinateDescent(BlockCoordinateDescent):
         binding = Binding(params, problem, backend)
         binding.penalty = checked_penalty(problem.l1, problem.l2, bounds)
         smoothness, d = problem.loss.smoothness, problem.num_features
+        problem._require_whole("BlockCoordinateDescent")
         if smoothness == math.inf:
             raise ValueError("BlockCoordinateDescent needs a smooth loss, and the hinge is not. Use SDCA.")
         BaseOptimizer.__init__(self, binding.params, {"lr": _checks.real("lr", lr)})
@@ -55,7 +55,7 @@ class CoordinateDescent(BlockCoordinateDescent):
         host = self._columns.matrix.to("cpu")
         self._column_lengths = np.diff(host.indptr.numpy())
         design, ridge = Design.of_columns(problem, host), problem.l2 / smoothness
-        serial = steps_one_by_one(problem, backend)
+        serial = binding.steps_one_by_one
         if block_size is None:
             block_size = 1 if serial or callable(rule) else free_batch_size(design, ridge)
         scores = design.norms + (ridge or design.norms.mean())

@@ -74,6 +74,7 @@ class DFSDCA(DualFreeOptimizer):
         importance sampler that is made if none is given.
         """
         binding = Binding(params, problem, backend)
+        problem._require_whole("DFSDCA.for_problem")
         if problem.l1 > 0:
             raise ValueError(f"DFSDCA cannot handle l1={problem.l1}. Use SDCA or BlockCoordinateDescent.")
         sampler = default_sampler(problem, backend, seed) if sampler is None else sampler

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -64,18 +65,20 @@ class SDCA(BaseOptimizer):
             sampler = default_sampler(problem, backend, seed)
         self._binding, self.sampler = binding, sampler
         n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-        law = None if sampler is None else law_for(n, sampler).counted_once()
-        self._bias_scale = _bias_scale(problem, 1 if law is None else law.size)
+        law = None
+        with problem._on_every_rank():
+            if sampler is not None:
+                law = law_for(n, sampler).counted_once()
+                self._check_sampler(sampler)
+                require_reachable(law, problem._mass > 0)
+        self._bias_scale = _bias_scale(problem, max(problem._gather_from_ranks(1 if law is None else law.size)))
         design = Design.of_rows(problem, self._bias_scale)
-        if sampler is not None and law is not None:
-            self._check_sampler(sampler)
-            require_reachable(law, problem._mass > 0)
         values = design.norms if law is None else best_eso(law, design, ridge(problem), bound)
         self._memory |= {
             "duals": binding.zeros(n, k),
             "anchor": binding.zeros(d, k),
             "bias": binding.zeros(k),
-            "curvature": binding.working(torch.from_numpy(values / (n * problem.l2))),
+            "curvature": binding.working(torch.from_numpy(values * (problem._world_size / (n * problem.l2)))),
             "position": 0,
             "epochs": 0,
             "seed": _checks.seed_or_default(seed) if sampler is None else None,
@@ -105,6 +108,7 @@ class SDCA(BaseOptimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         """Draw one batch, and update its dual values and the parameters. A closure is called, for its value alone."""
+        self._bound().problem._require_whole("step()")
         loss = run_closure(closure)
         self._run(1)
         return loss
@@ -142,7 +146,8 @@ class SDCA(BaseOptimizer):
         problem, lr = self._bound().problem, float(self.param_groups[0]["lr"])
         if not 0 <= lr <= 1:
             raise ValueError(f"SDCA's lr must be between 0 and 1, got {lr}: a longer step can leave the dual's domain.")
-        return SdcaSettings(self._memory["curvature"], 1 / problem.l2, problem.l1 / problem.l2, self._bias_scale, lr)
+        scale, threshold = problem._world_size / problem.l2, problem.l1 / problem.l2
+        return SdcaSettings(self._memory["curvature"], scale, threshold, self._bias_scale, lr)
 
     def _weight(self) -> Tensor:
         problem = self._bound().problem
@@ -165,11 +170,30 @@ class SDCA(BaseOptimizer):
                 self._begin_epoch()
             count = min(steps, self._epoch_length() - memory["position"])
             self._cache.pop("point", None)
-            self._take_steps(count, settings)
+            with self._combined_over_ranks():
+                self._take_steps(count, settings)
             steps -= count
             memory["position"] = (memory["position"] + count) % self._epoch_length()
         self._require_finite(memory["anchor"], memory["bias"])
         binding.write(self._weight(), memory["bias"])
+
+    @contextlib.contextmanager
+    def _combined_over_ranks(self) -> Iterator[None]:
+        """Add up the ranks' changes, as CoCoA+ does.
+
+        Each of K ranks steps as if its every change counted K times. By convexity, the sum of the true changes then
+        raises the dual objective by at least what each rank saw, however the rows are split.
+        """
+        problem, (_, anchor, bias) = self._bound().problem, self._state()
+        if problem._world_size == 1:
+            yield
+            return
+        before = torch.cat([anchor, bias[None]])
+        yield
+        change = torch.cat([anchor, bias[None]]).sub_(before)
+        after = before.add_(problem._sum_over_ranks(change), alpha=1 / problem._world_size)
+        anchor.copy_(after[:-1])
+        bias.copy_(after[-1])
 
     def _begin_epoch(self) -> None:
         problem, memory, sampler = self._bound().problem, self._memory, self.sampler
@@ -248,14 +272,16 @@ class SDCA(BaseOptimizer):
     def _progress(self, tol: float) -> tuple[Point, Assessment]:
         binding, point = self._bound(), self._own_point()
         problem = binding.problem
-        if problem.fit_intercept:
-            return point, self._assess(point)
         # The anchor is the duals' image already, up to rounding, so the pass that recomputes it can wait for the end.
-        slope = self._state().anchor * problem.l2
-        quick = binding.assessment(
-            point.objective, dual_objective(problem, binding.backend, binding.penalty, self.duals, slope)
+        bound = dual_objective(problem, binding.backend, binding.penalty, self.duals, self._state().anchor * problem.l2)
+        estimate = point.objective - bound
+        if problem.fit_intercept:
+            # Until the duals sum to zero this is no bound, but it tells when balancing them is worth a pass.
+            imbalance = problem._sum_over_ranks(problem._examples.mass @ self.duals)
+            bound, estimate = 0.0, estimate + float(imbalance @ point.bias)
+        return point, binding.assessment(point.objective, bound) if estimate > tol * point.objective else self._assess(
+            point
         )
-        return point, self._assess(point) if quick.gap <= tol * point.objective else quick
 
 
 def _bias_scale(problem: Problem, batch_size: int) -> float:
@@ -265,5 +291,5 @@ def _bias_scale(problem: Problem, batch_size: int) -> float:
     """
     if not problem.fit_intercept:
         return 0.0
-    typical = problem._mean_squared_norm()
+    typical = problem._mean_squared_norm
     return max(typical / (4 * min(batch_size, 16)), 16 * problem.l2 / min(problem.loss.smoothness, 1.0))

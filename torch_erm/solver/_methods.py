@@ -53,7 +53,11 @@ def first_method(problem: Problem, method: str, options: Options) -> str:
     if options.sampler is not None:
         return "sdca" if has_dual else "dfsdca"
     if not steps_one_by_one(problem, options.backend):
-        return "sdca" if has_dual and advise(problem, ()).side == "dual" else "coordinate_descent"
+        return (
+            "sdca"
+            if has_dual and (problem._world_size > 1 or advise(problem, ()).side == "dual")
+            else "coordinate_descent"
+        )
     if not has_dual or problem.loss.name == "multinomial":
         return "newton"
     if problem.loss.name == "hinge":
@@ -87,7 +91,7 @@ def _epoch_cost(costs: Costs) -> float:
 
 
 def _newton_cost(problem: Problem, costs: Costs) -> float:
-    hessian = costs.hessian(max(costs.fewest_rows, costs.iteration / costs.row))
+    hessian = costs.hessian(costs.first_rows(problem))
     newton = (
         _NEWTON_ITERATIONS * costs.iteration + (1 if problem.loss.name == "squared" else _NEWTON_HESSIANS) * hessian
     )
@@ -102,7 +106,9 @@ def build(problem: Problem, method: str, options: Options, start: Start | None) 
     if method == "newton":
         if not steps_one_by_one(problem, backend):
             raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
-        return ProximalNewton(params, problem) if problem.l1 > 0 else QuasiNewton(params, problem, seed)
+        return (
+            ProximalNewton(params, problem) if problem.l1 > 0 else QuasiNewton(params, problem, seed, Costs.of(problem))
+        )
     if method == "coordinate_descent":
         return BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed)
     if method.startswith("adasdca"):

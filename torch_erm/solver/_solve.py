@@ -73,7 +73,8 @@ def solve(
         options = Options(backend, _checks.seed_or_default(seed), sampler)
         start = None if warm_start is None else _start_from(warm_start, problem)
         store = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, problem)
-    problem._require_agreement(tol=tol, method=method, max_epochs=max_epochs, checkpoint=store is not None)
+    given = {"checkpoint": store is not None, "warm_start": start is not None, "sampler": type(sampler).__name__}
+    problem._require_agreement(tol=tol, method=method, backend=backend, max_epochs=max_epochs, **given)
     if start is None and problem.loss.name in ("cauchy", "tukey"):
         start = _robust_start(problem, options)
     run = Run(problem, method, options, start, tol)
@@ -141,7 +142,7 @@ def _robust_start(problem: Problem, options: Options) -> Start:
     convex = copy.copy(problem)
     convex.loss = losses.Huber(problem.loss._spec.parameter / 4)
     convex._examples = problem._examples._replace(loss=convex.loss._spec)
-    convex.l2 = problem.l2 or (0.0 if problem.l1 else 1e-10 * problem._mean_squared_norm() + 1e-300)
+    convex.l2 = problem.l2 or (0.0 if problem.l1 else 1e-10 * problem._mean_squared_norm + 1e-300)
     run = Run(convex, "auto", options._replace(sampler=None), None, 1e-3)
     run.assess(thorough=False)
     while not run.converged and run.epoch < 100:

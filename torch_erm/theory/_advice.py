@@ -53,6 +53,7 @@ class Advice:
 
 def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 64, 128, 256)) -> Advice:
     """Predict the gain from importance sampling, and whether to work on the primal or the dual, in a few passes."""
+    problem._require_whole("advise")
     matrix, n = problem._host_matrix, problem.num_examples
     weights = problem._mass * n
     norms, lengths = weights * problem._squared_norms, statistics.row_counts(matrix)

@@ -78,7 +78,7 @@ def row_design(problem: Problem) -> Design:
 def ridge(problem: Problem) -> float:
     """Return ``n λ γ``. Where it is 0, a stand-in keeps rows with no features reachable."""
     value = problem.num_examples * problem.l2 / problem.loss.smoothness
-    return value or problem._mean_squared_norm() or 1.0
+    return value or problem._mean_squared_norm or 1.0
 
 
 def difficulty(problem: Problem, design: Design, values: Array) -> Array:

@@ -1,8 +1,8 @@
-"""Numba kernels. Element-wise passes over all examples stay in torch, whose exp and log are vectorised."""
+"""Numba kernels."""
 
-from ..reference.losses import conjugate_total, loss_terms
 from .coordinate import coordinate_steps
 from .dfsdca import dfsdca_steps
+from .full_pass import conjugate_total, loss_terms
 from .linear import gather, scatter
 from .sdca import sdca_steps
 

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..interface import Array, Matrix
+from ..interface import Array
 from .jit import kernel
-from .rows import Rows, as_rows, column, prefetch_ahead, unsigned
-from .threads import in_threads
+from .rows import Rows, column, prefetch_ahead, unsigned
+from .threads import sum_in_threads
 
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
 BLAS_ADVANTAGE = 30
@@ -21,15 +18,23 @@ _WORK_FOR_A_CALL = 2e8
 
 def gram_row_cost(width: int, mean_squared_length: float) -> float:
     """Return the cost of adding one row, in sparse multiply-adds."""
-    return min(mean_squared_length / 2, width**2 / BLAS_ADVANTAGE + width) + 10
+    return min(mean_squared_length / 2, width**2 / BLAS_ADVANTAGE + 3 * width) + 30
 
 
-def gram(matrix: Matrix, rows: Array, weights: Array) -> Tensor:
-    """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows, where ``a_j`` is the row with a 1 appended."""
-    X, width = as_rows(matrix), matrix.shape[1] + 1
-    lengths = (X[2][rows + 1] - X[2][rows]).astype(np.float64)
-    pairs = float(np.square(lengths).sum()) / 2
-    if pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + width):
+def importance_sample(weights: Array, squared_norms: Array, count: float, phase: float) -> tuple[Array, Array]:
+    """Pick about ``count`` rows by their part in the Gram matrix's trace, and reweight them to stand for all.
+
+    If no more than that have a weight, they are all taken as they are. ``phase``, in [0, 1), varies the choice.
+    """
+    rows, corrected = np.empty(len(weights) + 1, dtype=np.int64), np.empty(len(weights) + 1)
+    taken = _sample_rows(weights, squared_norms, float(count), phase, rows, corrected)
+    return rows[:taken], corrected[:taken]
+
+
+def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
+    """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows. ``a_j`` is the row and a 1, ``width`` in all."""
+    pairs = squared_lengths(X[2], rows) / 2
+    if pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + 3 * width):
         total, length = torch.zeros(width, width, dtype=torch.float64), max(256, _BLOCK // width)
         roots, buffer = np.sqrt(weights), np.empty((min(length, len(rows)), width))
         for start in range(0, len(rows), length):
@@ -37,7 +42,7 @@ def gram(matrix: Matrix, rows: Array, weights: Array) -> Tensor:
             _densify(X, part, roots[start : start + length], buffer.reshape(-1), width)
             block = torch.from_numpy(buffer[: len(part)])
             total.addmm_(block.T, block)
-        return total
+        return total.numpy()
 
     def partial_sum(start: int, stop: int) -> Array:
         half, length = np.zeros((width, width)), max(1, int(len(rows) * _WORK_FOR_A_CALL / max(pairs, 1)))
@@ -46,10 +51,46 @@ def gram(matrix: Matrix, rows: Array, weights: Array) -> Tensor:
             _add_pairs(X, rows[span], weights[span], half.reshape(-1), width)
         return half
 
-    half = torch.from_numpy(functools.reduce(np.add, in_threads(partial_sum, len(rows), pairs - 4 * width**2)))
-    total = half + half.T
-    total.diagonal().mul_(0.5)
+    half = sum_in_threads(partial_sum, len(rows), pairs, width**2)
+    _mirror(half)
+    return half
+
+
+@kernel
+def squared_lengths(indptr: Array, rows: Array) -> float:
+    total = 0.0
+    for j in rows:
+        total += float(indptr[j + 1] - indptr[j]) ** 2
     return total
+
+
+@kernel
+def _mirror(half: Array) -> None:
+    # In tiles, as a column of a large matrix misses the cache at every entry.
+    for low in range(0, len(half), 16):
+        for i in range(low, len(half)):
+            for other in range(low, min(low + 16, i)):
+                half[i, other] = half[other, i] = half[i, other] + half[other, i]
+
+
+@kernel
+def _sample_rows(weights: Array, norms: Array, count: float, phase: float, rows: Array, corrected: Array) -> int:
+    mass, trace, positive = 0.0, 0.0, 0
+    for j in range(len(weights)):
+        mass, trace, positive = mass + weights[j], trace + weights[j] * norms[j], positive + (weights[j] > 0)
+    # Short rows keep a share too: they may be all there is in some direction.
+    typical, taken = trace / mass + 1e-100, 0
+    scale = count / (2 * typical * mass)
+    for j in range(len(weights)):
+        chance = (
+            (1.0 if positive <= count else min(weights[j] * (norms[j] + typical) * scale, 1.0))
+            if weights[j] > 0
+            else 0.0
+        )
+        phase += chance
+        rows[unsigned(taken)], corrected[unsigned(taken)] = j, weights[j] / chance
+        taken, phase = taken + (phase >= 1), phase - (phase >= 1)
+    return taken
 
 
 @kernel

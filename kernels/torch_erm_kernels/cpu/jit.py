@@ -57,6 +57,11 @@ def exact_helper(function: Function) -> Function:
     return _compile_inline(function, False)
 
 
+def ordered_helper(function: Function) -> Function:
+    """Like ``helper``, but sums keep their order. Only multiply-adds are fused."""
+    return _compile_inline(function, {"contract"})
+
+
 def _type_prefetch(typing_context: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data

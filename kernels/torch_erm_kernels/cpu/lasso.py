@@ -7,7 +7,7 @@ import torch
 
 from ..interface import Array, Matrix
 from .jit import kernel
-from .rows import Rows, as_rows, column, row_add, shrink, unsigned
+from .rows import Rows, as_rows, row_add, row_dot, shrink, unsigned
 
 
 def take_columns(matrix: Matrix, columns: Array) -> Matrix:
@@ -63,24 +63,27 @@ def gram_sweeps(hessian: Array, gradient: Array, x: Array, l1: Array, sweeps: in
     return worst
 
 
+def scale_columns(columns: Rows, factors: Array) -> Rows:
+    """Return a copy of ``Xᵀ`` in which example ``j``'s entries are multiplied by ``factors[j]``."""
+    values, indices, indptr = columns
+    scaled = values.reshape(-1, len(factors)) * factors if indices is None else values * factors.take(indices)
+    return scaled.reshape(-1), indices, indptr
+
+
 @kernel
 def column_sweep(
-    columns: Rows, h: Array, data: tuple[Array, Array, Array], x: Array, dz: Array, l1: float, l2: float
+    columns: Rows, order: Array, data: tuple[Array, Array], x: Array, image: Array, l1: float, l2: float
 ) -> float:
-    """Like ``gram_sweeps``, once, with the Hessian given as ``Xᵀ Diag(h) X``, and ``dz = X (x - start)`` kept current.
+    """Like ``gram_sweeps``, once, with the Hessian given as ``AᵀA``, and ``image = A (x - start)`` kept current.
 
-    ``data`` holds the data term's gradient at the start, the Hessian's diagonal and the order of the sweep.
+    ``data`` holds the data term's gradient at the start, and the Hessian's diagonal.
     """
-    values, indices, indptr = columns
-    gradient, diagonal, order = data
+    gradient, diagonal = data
     worst = 0.0
     for i in order:
-        slope, start = gradient[i], indptr[i]
-        for p in range(start, indptr[i + 1]):
-            j = column(indices, start, p)
-            slope += values[p] * h[j] * dz[j]
+        slope = gradient[i] + row_dot(columns, i, image, None)
         moved = shrink(diagonal[i] * x[i] - slope, l1) / (diagonal[i] + l2)
         if moved != x[i]:
-            row_add(columns, i, moved - x[i], dz)
+            row_add(columns, i, moved - x[i], image)
             x[i], worst = moved, max(worst, abs(moved - x[i]) * (diagonal[i] + l2))
     return worst

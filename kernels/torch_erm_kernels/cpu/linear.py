@@ -10,42 +10,50 @@ from torch import Tensor
 
 from ..interface import Array, Matrix
 from .jit import helper, kernel
-from .rows import Rows, as_rows, count_of, flat, gather_row, outputs_of, prefetch_ahead, scatter_row
-from .threads import in_threads
+from .rows import Rows, as_rows, count_of, gather_row, outputs_of, prefetch_ahead, scatter_row
+from .threads import in_threads, sum_in_threads
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
 _DENSE_BLOCK = 1 << 18
 
 
 def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tensor:
-    count = matrix.shape[0] if index is None else len(index)
-    if _suits_blas(matrix, weight, index):
-        return torch.cat([block.to(weight.dtype) @ weight for block in _dense_blocks(matrix)])
-    out = np.zeros((count, weight.shape[1]), dtype=weight.numpy().dtype)
-    rows = None if index is None else index.numpy()
-    task = functools.partial(_gather, as_rows(matrix), rows, flat(weight), outputs_of(weight), out.reshape(-1))
-    in_threads(task, count, _work(matrix, count, weight.shape[1]))
-    return torch.from_numpy(out)
+    return torch.from_numpy(times(as_rows(matrix), weight.numpy(), None if index is None else index.numpy()))
 
 
 def scatter(matrix: Matrix, coefficients: Tensor, index: Tensor | None = None) -> Tensor:
+    rows = None if index is None else index.numpy()
+    return torch.from_numpy(transposed_times(as_rows(matrix), matrix.shape[1], coefficients.numpy(), rows))
+
+
+def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
+    """``gather`` on arrays."""
+    count, k = len(X[2]) - 1 if index is None else len(index), weight.shape[1]
+    if _suits_blas(X, k, index):
+        right = torch.from_numpy(weight)
+        return torch.cat([block.to(right.dtype) @ right for block in _dense_blocks(X)]).numpy()
+    out = np.zeros((count, k), dtype=weight.dtype)
+    task = functools.partial(_gather, X, index, weight.reshape(-1), outputs_of(weight), out.reshape(-1))
+    in_threads(task, count, _work(X, count, k))
+    return out
+
+
+def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | None = None) -> Array:
+    """``scatter`` on arrays."""
     count, k = coefficients.shape
-    if _suits_blas(matrix, coefficients, index):
-        total = coefficients.new_zeros(k, matrix.shape[1])
-        blocks = _dense_blocks(matrix)
-        for block, part in zip(blocks, coefficients.split(len(blocks[0])), strict=True):
+    if _suits_blas(X, k, index):
+        left, blocks = torch.from_numpy(coefficients), _dense_blocks(X)
+        total = left.new_zeros(k, width)
+        for block, part in zip(blocks, left.split(len(blocks[0])), strict=True):
             total.addmm_(part.T, block.to(part.dtype))
-        return total.T.contiguous()
-    X, rows, factors = as_rows(matrix), None if index is None else index.numpy(), flat(coefficients)
+        return total.T.contiguous().numpy()
 
     def partial_sum(start: int, stop: int) -> Array:
-        out = np.zeros((matrix.shape[1], k), dtype=factors.dtype)
-        _scatter(X, rows, factors, outputs_of(coefficients), out.reshape(-1), start, stop)
+        out = np.zeros((width, k), dtype=coefficients.dtype)
+        _scatter(X, index, coefficients.reshape(-1), outputs_of(coefficients), out.reshape(-1), start, stop)
         return out
 
-    # Each thread fills a result of its own, which has to be worth its size.
-    parts = in_threads(partial_sum, count, _work(matrix, count, k) - 4 * matrix.shape[1] * k)
-    return torch.from_numpy(functools.reduce(np.add, parts))
+    return sum_in_threads(partial_sum, count, _work(X, count, k), width * k)
 
 
 def take_rows(matrix: Matrix, index: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -57,16 +65,17 @@ def take_rows(matrix: Matrix, index: Tensor) -> tuple[Tensor, Tensor, bool]:
     return torch.from_numpy(coordinates), torch.from_numpy(values), in_order
 
 
-def _work(matrix: Matrix, rows: int, outputs: int) -> float:
-    return len(matrix.values) * rows / max(matrix.shape[0], 1) * outputs
+def _work(X: Rows, rows: int, outputs: int) -> float:
+    return len(X[0]) * rows / max(len(X[2]) - 1, 1) * outputs
 
 
-def _suits_blas(matrix: Matrix, other: Tensor, index: Tensor | None) -> bool:
-    return matrix.indices is None and index is None and other.shape[1] > 1 and len(matrix.values) > 0
+def _suits_blas(X: Rows, outputs: int, index: Array | None) -> bool:
+    return X[1] is None and index is None and outputs > 1 and len(X[0]) > 0
 
 
-def _dense_blocks(matrix: Matrix) -> tuple[Tensor, ...]:
-    return tuple(matrix.values.view(matrix.shape).split(max(1, _DENSE_BLOCK // matrix.shape[1])))
+def _dense_blocks(X: Rows) -> tuple[Tensor, ...]:
+    dense = torch.from_numpy(X[0]).view(len(X[2]) - 1, -1)
+    return tuple(dense.split(max(1, _DENSE_BLOCK // dense.shape[1])))
 
 
 @helper

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..interface import Array, LossCode, LossSpec
+from .elementary import exp_of_negative, log_of_one_plus, log_of_positive
 from .jit import helper
 from .rows import count_of, unsigned
 
@@ -45,6 +46,56 @@ def derivative(loss: Loss, z: float, y: float) -> float:
         return (z - y) / (1 + ratio * ratio)
     inside = max(1 - ratio * ratio, 0.0)
     return (z - y) * inside * inside
+
+
+@helper
+def value_and_derivative(loss: Loss, z: float, y: float) -> tuple[float, float]:
+    code, parameter = loss
+    if code == LOGISTIC:
+        tail = exp_of_negative(-abs(z))
+        return max(-y * z, 0.0) + log_of_one_plus(tail), -y * (tail if y * z > 0 else 1.0) / (1 + tail)
+    slope = derivative(loss, z, y)
+    if code == SIGMOID:
+        return 1 / (1 + math.exp(y * z)), slope
+    if code == CAUCHY:
+        return parameter**2 / 2 * math.log1p(((z - y) / parameter) ** 2), slope
+    if code == TUKEY:
+        ratio = min(((z - y) / parameter) ** 2, 1.0)
+        return parameter**2 / 6 * ratio * (3 - ratio * (3 - ratio)), slope
+    return slope * (z - y - _dual_convexity(loss) / 2 * slope), slope
+
+
+@helper
+def _dual_convexity(loss: Loss) -> float:
+    """The squared, Huber and hinge losses all have the conjugate ``this * a² / 2 - a y``, each on its own interval."""
+    return loss[1] if loss[0] == HINGE or loss[0] == SMOOTHED_HINGE else 1.0
+
+
+@helper
+def conjugate(loss: Loss, a: float, y: float) -> float:
+    if loss[0] == LOGISTIC:
+        b = _clip(a * y, 0.0, 1.0)
+        return abs(b) * log_of_positive(abs(b)) + (1 - b) * log_of_one_plus(-b)
+    return a * (_dual_convexity(loss) / 2 * a - y)
+
+
+@helper
+def curvature(loss: Loss, z: float, y: float, slope: float) -> float:
+    """Return the second derivative, given the first. Where it can be negative, return a positive stand-in."""
+    code, parameter = loss
+    size = abs(slope)
+    if code == LOGISTIC or code == MULTINOMIAL:
+        return size * (1 - size)
+    if code == SQUARED_HINGE:
+        return 1.0 if size > 0 else 0.0
+    if code == SMOOTHED_HINGE:
+        return 1 / parameter if size > 0 and 1 - y * z <= parameter else 0.0
+    if code == HUBER:
+        return 1.0 if size < parameter else 0.0
+    if code == SIGMOID:
+        return size
+    # For Cauchy and Tukey, that of the quadratic which touches the loss from above.
+    return slope / (z - y) if z != y else 1.0
 
 
 @helper

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import exact_helper, helper, prefetch
+from .jit import helper, ordered_helper, prefetch
 
 Rows: TypeAlias = tuple[Array, Any, Array]
 
@@ -31,7 +31,7 @@ def flat(tensor: Tensor) -> Array:
     return tensor.numpy().reshape(-1)
 
 
-def outputs_of(tensor: Tensor) -> int | None:
+def outputs_of(tensor: Tensor | Array) -> int | None:
     return None if tensor.shape[1] == 1 else tensor.shape[1]
 
 
@@ -69,11 +69,11 @@ def _dense_dot(values: Array, start: Any, stop: Any, vector: Array, threshold: f
     return total
 
 
-@exact_helper
+@ordered_helper
 def _dot(values: Array, indices: Array | None, p: Any, stop: Any, vector: Array, threshold: float | None) -> float:
     if indices is None:
         return _dense_dot(values, p, stop, vector, threshold)
-    # Strict arithmetic keeps the compiler from vector gathers, which take twice as long as these two plain sums.
+    # A fixed order keeps the compiler from vector gathers, which take twice as long as these two plain sums.
     even, odd, one = 0.0, 0.0, unsigned(1)
     while p + one < stop:
         even += values[p] * shrink(vector[indices[p]], threshold)

@@ -9,7 +9,7 @@ import numpy as np
 from ..interface import Array, Matrix
 from .jit import helper, kernel
 from .rows import Rows, as_rows, column, unsigned
-from .threads import in_threads
+from .threads import in_threads, sum_in_threads
 
 
 def row_squares(matrix: Matrix, factors: Array | None = None) -> Array:
@@ -21,16 +21,23 @@ def row_squares(matrix: Matrix, factors: Array | None = None) -> Array:
 
 def column_squares(matrix: Matrix, factors: Array) -> Array:
     """Return ``sum_j factors[j] * X[j, i]²`` for each column ``i``."""
-    out = np.zeros(matrix.shape[1])
-    _column_sums(as_rows(matrix), factors, True, out)
-    return out
+    return _by_column(matrix, factors, True)
 
 
 def column_support(matrix: Matrix, factors: Array) -> Array:
     """Return the sum of ``factors[j]`` over the rows ``j`` in which each column is not zero."""
-    out = np.zeros(matrix.shape[1])
-    _column_sums(as_rows(matrix), factors, False, out)
-    return out
+    return _by_column(matrix, factors, False)
+
+
+def _by_column(matrix: Matrix, factors: Array, squares: bool) -> Array:
+    X, (n, d) = as_rows(matrix), matrix.shape
+
+    def partial_sum(start: int, stop: int) -> Array:
+        out = np.zeros(d)
+        _column_sums(X, factors, squares, out, start, stop)
+        return out
+
+    return sum_in_threads(partial_sum, n, len(X[0]), d)
 
 
 def row_counts(matrix: Matrix) -> Array:
@@ -89,11 +96,11 @@ def _row_squares(X: Rows, factors: Array | None, out: Array, start: int, stop: i
 
 
 @kernel
-def _column_sums(X: Rows, factors: Array, squares: bool, out: Array) -> None:
+def _column_sums(X: Rows, factors: Array, squares: bool, out: Array, start: int, stop: int) -> None:
     values, indices, indptr = X
-    for j in range(len(factors)):
+    for j in range(start, stop):
         factor, first = factors[j], indptr[j]
-        for p in range(first, indptr[j + 1]):
+        for p in range(first, indptr[j + 1] if factor != 0 else first):
             value = np.float64(values[p])
             out[column(indices, first, p)] += factor * (value * value if squares else value != 0)
 

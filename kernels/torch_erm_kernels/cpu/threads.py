@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from ..interface import Array
+
 Part = TypeVar("Part")
 
 # In multiply-adds. Handing work to a thread costs about a quarter of this.
@@ -41,6 +43,14 @@ def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> lis
     if errors:
         raise errors[0]
     return [results[part] for part in range(parts)]
+
+
+def sum_in_threads(task: Callable[[int, int], Array], count: int, work: float, size: int) -> Array:
+    """Add up the new arrays, of ``size`` numbers each, that the threads fill. Each has to be worth its size."""
+    total, *others = in_threads(task, count, work / (1 + 3 * size / _WORK_FOR_A_THREAD))
+    for other in others:
+        total += other
+    return total
 
 
 @functools.cache

@@ -23,10 +23,6 @@ class Formulas:
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        """Return the second derivative; where that can be negative, the curvature of a quadratic above the loss."""
-        raise NotImplementedError
-
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         """Return terms of the convex conjugate at ``-a``, for ``a`` inside its domain."""
         raise NotImplementedError
@@ -47,9 +43,6 @@ class _Squared(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return z - y
 
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        return torch.ones_like(z)
-
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return a * (0.5 * a - y)
 
@@ -67,9 +60,6 @@ class _Huber(_Squared):
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).clamp(-self.parameter, self.parameter)
-
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        return ((z - y).abs() <= self.parameter).to(z.dtype)
 
     def feasible(self, a: Tensor, y: Tensor) -> Tensor:
         return a.clamp(-self.parameter, self.parameter)
@@ -92,12 +82,6 @@ class _Hinges(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return -y * self._slope(1 - y * z)
 
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        if not self.gamma:
-            return torch.zeros_like(z)
-        shortfall = 1 - y * z
-        return ((shortfall > 0) & (shortfall <= self.gamma * self.upper)).to(z.dtype) / self.gamma
-
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return a * (0.5 * self.gamma * a - y)
 
@@ -116,10 +100,6 @@ class _Logistic(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         flipped = -y
         return flipped * torch.sigmoid(flipped * z)
-
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        tail = torch.sigmoid(-z.abs())
-        return tail * (1 - tail)
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         b = a * y
@@ -148,10 +128,6 @@ class _Multinomial(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return torch.softmax(z, 1) - y
 
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        p = torch.softmax(z, 1)
-        return p * (1 - p)
-
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return _x_log_x(y - a)
 
@@ -177,20 +153,13 @@ class _Sigmoid(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return -y * torch.sigmoid(z) * torch.sigmoid(-z)
 
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        # A local stand-in: the size of the second derivative never exceeds that of the first.
-        return torch.sigmoid(z) * torch.sigmoid(-z)
-
 
 class _Cauchy(Formulas):
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return self.parameter**2 / 2 * torch.log1p(((z - y) / self.parameter).square())
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return (z - y) * self.curvature(z, y)
-
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        return 1 / (1 + ((z - y) / self.parameter).square())
+        return (z - y) / (1 + ((z - y) / self.parameter).square())
 
 
 class _Tukey(Formulas):
@@ -202,10 +171,7 @@ class _Tukey(Formulas):
         return self.parameter**2 / 6 * u * (3 - u * (3 - u))
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return (z - y) * self.curvature(z, y)
-
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        return (1 - self._closeness(z, y)).square()
+        return (z - y) * (1 - self._closeness(z, y)).square()
 
 
 def _x_log_x(x: Tensor) -> Tensor:

@@ -1,30 +1,37 @@
-"""What the second-order optimizers share: the iterate, its proof, and the smoothing of the hinge loss."""
+"""What the second-order optimizers share: the iterate, its proof, and the smoothing of the hinge loss.
+
+They work on NumPy arrays, whose operations cost a fraction of torch's. That decides the time on small problems.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_erm_kernels import Examples, LossCode, LossSpec
-from torch_erm_kernels.reference.losses import formulas
+from torch_erm_kernels import LossCode
+from torch_erm_kernels.cpu import full_pass, linear
+from torch_erm_kernels.cpu.dense import dot
+from torch_erm_kernels.cpu.losses import Loss, as_numbers
+from torch_erm_kernels.cpu.rows import Rows, as_rows
+from torch_erm_kernels.interface import Array
 
-from ..._duality import Point, correlation, dual_objective
-from ..._penalties import penalty_value
+from ..._duality import Point, dual_objective
 from ..._problem import Problem
+from ...errors import DivergenceError
 from .._base import BaseOptimizer, Closure, run_closure
 from .._binding import Assessment, Binding
 
 
 class Trial(NamedTuple):
-    """The data term at some predictions, and its slope along the change that led there."""
+    """The data term at some predictions."""
 
-    predictions: Tensor
-    derivative: Tensor
+    predictions: Array
+    derivative: Array
     loss: float
-    slope: float
 
 
 class SecondOrder(BaseOptimizer):
@@ -37,7 +44,8 @@ class SecondOrder(BaseOptimizer):
     def __init__(self, params: Iterable[Tensor], problem: Problem) -> None:
         binding = Binding(params, problem, "numba")
         super().__init__(binding.params, {"lr": 1.0})
-        self._binding = binding
+        self._binding, self._problem = binding, problem
+        self._rows, self._targets = as_rows(problem._examples.matrix), problem._examples.targets.numpy()
         weight, bias = binding.read()
         self._memory |= {"x": torch.cat([weight, bias[None]]), "gamma": 1.0 if problem.loss.name == "hinge" else 0.0}
 
@@ -50,97 +58,113 @@ class SecondOrder(BaseOptimizer):
         if self._memory["gamma"]:
             self._sharpen()
         self._iterate()
-        x = self._memory["x"]
-        self._require_finite(x)
-        self._bound().write(x[:-1], x[-1])
+        if not np.isfinite(self._x).all():
+            raise DivergenceError(f"Newton's method met values that are not finite after {self.iterations} iterations.")
+        self._bound().write(*map(torch.from_numpy, (self._x[:-1], self._x[-1])))
         self._count(1, 1.0)
 
     def _iterate(self) -> None:
         raise NotImplementedError
 
-    def _examples(self) -> Examples:
-        examples, gamma = self._bound().problem._examples, self._memory["gamma"]
-        return examples._replace(loss=LossSpec(LossCode.SMOOTHED_HINGE, gamma)) if gamma else examples
+    @property
+    def _x(self) -> Array:
+        x: Array = self._memory["x"].numpy()
+        return x
 
-    def _try(self, predictions: Tensor, weighted_change: Tensor | None = None) -> Trial:
-        binding = self._bound()
-        total, derivative = binding.backend.loss_terms(self._examples(), predictions)
-        slope = total if weighted_change is None else derivative.view(-1) @ weighted_change.view(-1)
-        return Trial(predictions, derivative, *binding.problem._sum_over_ranks(torch.stack([total, slope])).tolist())
+    @property
+    def _loss(self) -> Loss:
+        gamma = self._memory["gamma"]
+        return (int(LossCode.SMOOTHED_HINGE), gamma) if gamma else as_numbers(self._problem._examples.loss)
+
+    def _total(self, part: Any) -> Any:
+        return total_over_ranks(self._problem, part)
+
+    def _try(self, predictions: Array) -> Trial:
+        total, derivative = full_pass.evaluate(self._loss, self._targets, self._problem._mass, predictions)
+        return Trial(predictions, derivative, float(self._total(total)))
 
     def _here(self) -> Trial:
         if "here" not in self._cache:
-            self._cache["here"] = self._try(self._predict(self._memory["x"]))
+            self._cache["here"] = self._try(self._predict(self._rows, self._x))
         here: Trial = self._cache["here"]
         return here
 
-    def _move_to(self, x: Tensor, trial: Trial) -> None:
-        self._memory["x"], self._cache["here"] = x, trial
+    def _move_to(self, x: Array, trial: Trial) -> None:
+        self._memory["x"], self._cache["here"] = torch.from_numpy(x), trial
         self._cache.pop("gradient", None)
 
-    def _predict(self, x: Tensor) -> Tensor:
-        binding = self._bound()
-        if not x[:-1].any():
-            return x[-1].repeat(binding.problem.num_examples, 1)
-        predictions = binding.backend.gather(binding.problem._examples.matrix, x[:-1])
-        return predictions.add_(x[-1]) if binding.problem.fit_intercept else predictions
+    def _predict(self, rows: Rows, x: Array) -> Array:
+        predictions = linear.times(rows, x[:-1]) if x[:-1].any() else np.zeros(self._targets.shape)
+        if self._problem.fit_intercept:
+            predictions += x[-1]
+        return predictions
 
-    def _gradient(self) -> Tensor:
-        """Return the gradient of the data term, shaped like ``x``."""
-        if "gradient" not in self._cache:
-            binding, derivative = self._bound(), self._here().derivative
-            problem = binding.problem
-            by_bias = binding.zeros(1, problem.num_outputs)
-            if problem.fit_intercept:
-                by_bias += problem._sum_over_ranks(problem._examples.mass @ derivative)
-            self._cache["gradient"] = torch.cat([correlation(problem, binding.backend, derivative), by_bias])
-        gradient: Tensor = self._cache["gradient"]
+    def _gradient_on(self, rows: Rows, width: int, trial: Trial) -> Array:
+        """Return the gradient of the data term in these columns and, as the last row, in the bias."""
+        weighted = trial.derivative * self._problem._mass[:, None]
+        by_bias = np.einsum("jc->c", weighted) if self._problem.fit_intercept else np.zeros(weighted.shape[1])
+        gradient: Array = self._total(np.concatenate([linear.transposed_times(rows, width, weighted), by_bias[None]]))
         return gradient
 
-    def _curvature(self, trial: Trial) -> Tensor:
-        """Return each example's mass times its loss's curvature."""
-        examples = self._examples()
-        return formulas(examples.loss).curvature(trial.predictions, examples.targets).mul_(examples.mass[:, None])
+    def _gradient(self) -> Array:
+        if "gradient" not in self._cache:
+            self._cache["gradient"] = self._gradient_on(self._rows, self._problem.num_features, self._here())
+        gradient: Array = self._cache["gradient"]
+        return gradient
+
+    def _curvature(self, trial: Trial) -> Array:
+        """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""
+        if self._problem.loss.name == "squared":
+            return self._problem._mass[None]
+        return full_pass.weighted_curvatures(self._loss, self._targets, self._problem._mass, *trial[:2])
+
+    def _penalty(self, x: Array) -> float:
+        problem, weight = self._problem, x[:-1]
+        return problem.l2 / 2 * dot(weight, weight) + (problem.l1 and problem.l1 * float(np.abs(weight).sum()))
 
     def _own_point(self) -> Point:
-        binding, x, here = self._bound(), self._memory["x"], self._here()
-        if self._memory["gamma"]:
-            return binding.evaluate(x[:-1], x[-1], here.predictions)._replace(derivative=here.derivative)
-        return Point(
-            x[:-1], x[-1], here.predictions, here.derivative, here.loss + penalty_value(binding.penalty, x[:-1])
+        x, here = self._x, self._here()
+        weight, bias, predictions, derivative = map(
+            torch.from_numpy, (x[:-1], x[-1], here.predictions, here.derivative)
         )
+        if self._memory["gamma"]:
+            return self._bound().evaluate(weight, bias, predictions)._replace(derivative=derivative)
+        return Point(weight, bias, predictions, derivative, here.loss + self._penalty(x))
+
+    def _dual_objective(self, point: Point) -> float:
+        binding = self._bound()
+        duals, slope = torch.from_numpy(-point.derivative.numpy()), torch.from_numpy(-self._gradient()[:-1])
+        return dual_objective(self._problem, binding.backend, binding.penalty, duals, slope)
 
     def _estimated_gap(self, point: Point) -> float:
         """Return the gap for the present intercept, which without one is the true gap."""
-        binding, gradient = self._bound(), self._gradient()
-        problem = binding.problem
+        problem, gradient, x = self._problem, self._gradient(), self._x
         if problem.l1 == 0 and not self._memory["gamma"]:
-            slope = torch.add(gradient[:-1], point.weight, alpha=problem.l2).view(-1)
-            return float(slope @ slope) / (2 * problem.l2)
-        bound = dual_objective(problem, binding.backend, binding.penalty, -point.derivative, -gradient[:-1])
-        return point.objective - bound - float(gradient[-1] @ point.bias)
+            slope = gradient[:-1] + problem.l2 * x[:-1]
+            return dot(slope, slope) / (2 * problem.l2)
+        return point.objective - self._dual_objective(point) - dot(gradient[-1], x[-1])
 
     def _sharpen(self) -> None:
-        problem, gamma = self._bound().problem, self._memory["gamma"]
-        slopes = self._here().derivative.abs()
-        smoothing = gamma * float(problem._sum_over_ranks((problem._examples.mass @ (slopes * (1 - slopes))).sum()))
+        gamma, slopes = self._memory["gamma"], np.abs(self._here().derivative)
+        smoothing = gamma * float(self._total(dot(slopes * self._problem._mass[:, None], 1 - slopes)))
         if self._estimated_gap(self._own_point()) <= 2 * smoothing and gamma > 1e-12:
             self._memory["gamma"] = gamma / 4
-            self._move_to(self._memory["x"], self._try(self._here().predictions))
+            self._move_to(self._x, self._try(self._here().predictions))
 
     def _progress(self, tol: float) -> tuple[Point, Assessment]:
-        binding, point = self._bound(), self._own_point()
-        problem = binding.problem
+        binding, problem, point = self._bound(), self._problem, self._own_point()
         if not problem.loss.is_convex:
-            return point, binding.assessment(point.objective, -torch.inf)
+            return point, binding.assessment(point.objective, -np.inf)
         estimate = self._estimated_gap(point)
         if estimate > tol * point.objective:
-            return point, binding.assessment(
-                point.objective, 0.0 if problem.fit_intercept else point.objective - estimate
-            )
+            bound = 0.0 if problem.fit_intercept else max(point.objective - estimate, 0.0)
+            return point, binding.assessment(point.objective, bound)
         # The predictions have been carried along. A proof starts from the data.
         fresh = binding.evaluate(point.weight, point.bias)
-        if problem.fit_intercept:
-            return fresh, self._assess(point._replace(objective=fresh.objective))
-        bound = dual_objective(problem, binding.backend, binding.penalty, -point.derivative, -self._gradient()[:-1])
+        bound = binding.lower_bound(-point.derivative) if problem.fit_intercept else self._dual_objective(point)
         return fresh, binding.assessment(fresh.objective, bound)
+
+
+def total_over_ranks(problem: Problem, part: Any) -> Any:
+    """Complete a sum over the examples, be it a number or an array."""
+    return part if problem._world_size == 1 else problem._sum_over_ranks(torch.from_numpy(np.asarray(part))).numpy()

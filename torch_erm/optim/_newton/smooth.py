@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-import torch
+import numpy as np
 from torch import Tensor
+
+from torch_erm_kernels.cpu.dense import cholesky, cholesky_solve, dot, two_loop_half
+from torch_erm_kernels.interface import Array
 
 from ..._problem import Problem
 from .base import SecondOrder, Trial
-from .hessian import Costs, cholesky, cholesky_solve, hessian_diagonal, sampled_hessian
+from .hessian import Costs, drift, hessian_diagonal, sampled_hessian
 
 _MOST_PAIRS = 12
 _MOST_TRIALS = 40
@@ -20,6 +23,33 @@ _STALE = 0.25
 _FLAT = 0.2
 
 
+class _Pairs:
+    """L-BFGS's memory: the latest steps, and the changes in the gradient that they made."""
+
+    def __init__(self, size: int) -> None:
+        self.steps, self.changes = np.empty((2, _MOST_PAIRS, size))
+        self.bends, self.count = np.empty(_MOST_PAIRS), 0
+
+    def add(self, step: Array, change: Array) -> None:
+        if (bend := dot(step, change)) > 1e-290:
+            slot = self.count % _MOST_PAIRS
+            self.steps[slot], self.changes[slot], self.bends[slot] = step.reshape(-1), change.reshape(-1), bend
+            self.count += 1
+
+    def apply(self, vector: Array, precondition: Callable[[Array], Array], rescale: bool) -> Array:
+        """Multiply by the estimate of the inverse Hessian. ``vector`` is used up."""
+        if not self.count:
+            return precondition(vector)
+        order, shares = np.arange(max(0, self.count - _MOST_PAIRS), self.count) % _MOST_PAIRS, np.empty(_MOST_PAIRS)
+        two_loop_half(self.changes, self.steps, self.bends, order[::-1].copy(), shares, vector.reshape(-1), False)
+        vector = precondition(vector)
+        if rescale:
+            change, bend = self.changes[order[-1]].reshape(vector.shape), self.bends[order[-1]]
+            vector *= bend / (dot(change, precondition(change)) or bend)
+        two_loop_half(self.steps, self.changes, self.bends, order, shares, vector.reshape(-1), True)
+        return vector
+
+
 class QuasiNewton(SecondOrder):
     """Newton's method where the Hessian is cheap, diagonally scaled L-BFGS where it is out of reach, and all between.
 
@@ -27,127 +57,104 @@ class QuasiNewton(SecondOrder):
     Whenever the iterations since the last one have cost more than a better one would, it is replaced.
     """
 
-    def __init__(self, params: Iterable[Tensor], problem: Problem, seed: int) -> None:
+    def __init__(self, params: Iterable[Tensor], problem: Problem, seed: int, costs: Costs) -> None:
         super().__init__(params, problem)
-        self._seed, self._costs = seed, Costs.of(problem)
-        costs = self._costs
-        allowance = costs.iteration * (10 if problem.loss.name == "squared" else 1)
-        rows = max(costs.fewest_rows, allowance / costs.row)
+        self._seed, self._costs = seed, costs
+        rows = costs.first_rows(problem)
         # With 0 rows, only the diagonal is used.
         self._memory["rows"] = rows if costs.hessian(rows) < 30 * costs.iteration else 0.0
-        self._penalised = torch.ones_like(self._memory["x"][:, :1])
-        self._penalised[-1] = 0
+        self._ridge = np.full((len(self._x), 1), problem.l2)
+        self._ridge[-1] = 0
 
     def _iterate(self) -> None:
-        problem, x, cache = self._bound().problem, self._memory["x"], self._cache
-        gradient = torch.addcmul(self._gradient(), self._penalised, x, value=problem.l2)
-        if "previous" in cache and cache["previous"][2] == self._memory["gamma"]:
-            step, change = (x - cache["previous"][0]).view(-1), (gradient - cache["previous"][1]).view(-1)
-            bend = float(step @ change)
-            if bend > 0:
-                cache["pairs"] = [*cache["pairs"][1 - _MOST_PAIRS :], (step, change, bend)]
+        x, cache = self._x, self._cache
+        gradient = self._gradient() + self._ridge * x
+        if "previous" not in cache:
+            cache["pairs"] = _Pairs(x.size)
+        elif cache["previous"][2] == self._memory["gamma"]:
+            cache["pairs"].add(x - cache["previous"][0], gradient - cache["previous"][1])
         cache["previous"] = x, gradient, self._memory["gamma"]
         self._review_preconditioner()
-        direction = self._direction(gradient)
-        slope = float(direction.view(-1) @ gradient.view(-1))
+        direction = cache["pairs"].apply(self._centred(-gradient), self._precondition, not self._memory["rows"])
+        slope = dot(direction, gradient)
         if not slope < 0 or not self._search(direction, slope):
             # Rounding has taken over. Start afresh from the data.
             cache.clear()
 
     def _review_preconditioner(self) -> None:
-        problem, costs, cache, memory = self._bound().problem, self._costs, self._cache, self._memory
-        spent = cache["age"] * costs.iteration if "age" in cache else math.inf
-        rows = memory["rows"]
-        more = 4 * rows or costs.fewest_rows
-        if "age" in cache and rows < costs.num_rows and spent > 4 * costs.iteration + costs.hessian(more):
-            rows = more
-        elif "age" in cache:
-            cache["age"] += 1
-            price = costs.hessian(rows) if rows else 6 * costs.iteration
-            if problem.loss.name == "squared" or spent + costs.iteration < price / 3:
-                return
-        curvature = self._curvature(self._here())
-        if "age" in cache:
-            sums = torch.stack([(curvature - cache["curvature"]).abs_().sum(), curvature.sum()])
-            changed, total = problem._sum_over_ranks(sums).tolist()
-            if changed <= _STALE * total and rows == memory["rows"] and cache["age"] < 20:
-                return
-        keeps_pairs = "age" in cache and changed <= _STALE * total
-        memory["rows"] = rows
-        cache |= {"age": 0, "curvature": curvature, "pairs": cache["pairs"] if keeps_pairs else []}
-        self._build_preconditioner(curvature[:, :1] if problem.loss.name == "squared" else curvature)
-
-    def _build_preconditioner(self, curvature: Tensor) -> None:
-        problem, rows = self._bound().problem, self._memory["rows"]
-        matrix, columns = problem._examples.matrix, curvature.T.contiguous().numpy()
-        # Keeps the steps finite where the loss is flat and nothing is penalised.
-        ridge = self._penalised[:, 0] * problem.l2 + (1e-10 * problem.l2 or 1e-14)
-        if not rows:
-            diagonal = torch.stack([hessian_diagonal(matrix, column) for column in columns], 1)
-            self._cache["preconditioner"] = problem._sum_over_ranks(diagonal) + ridge[:, None]
+        costs, cache, rows = self._costs, self._cache, self._memory["rows"]
+        if "age" not in cache:
+            self._build_preconditioner(self._curvature(self._here()))
             return
-        share, size = rows / self._costs.num_rows, len(ridge) - (not problem.fit_intercept)
-        factors = []
-        for column in columns:
-            hessian = sampled_hessian(
-                problem, matrix, column, 1 if share > 0.4 else share, self._seed + self.iterations
-            )
-            hessian.diagonal().add_(ridge)
-            if problem.fit_intercept and hessian[-1, -1] < 1e-8 * problem.l2:
-                hessian[-1, -1] = problem.l2
+        cache["age"] += 1
+        cache["effort"] = cache.get("effort", 0.0) + costs.iteration
+        more = min(4 * rows or costs.fewest_rows, costs.num_rows)
+        grows = more > rows and cache["effort"] > 5 * costs.iteration + costs.hessian(more)
+        price = costs.hessian(rows) / 3 if rows else 8 * costs.iteration
+        if not grows and (self._problem.loss.name == "squared" or cache["age"] * costs.iteration < price):
+            return
+        curvature = self._curvature(self._here())
+        is_stale = drift(self._problem, curvature, cache["curvature"]) > _STALE
+        if is_stale and rows:
+            cache["pairs"].count = 0
+        if grows:
+            self._memory["rows"], cache["effort"] = more, 0.0
+        if grows or is_stale or cache["age"] >= 20:
+            self._build_preconditioner(curvature)
+
+    def _build_preconditioner(self, curvature: Array) -> None:
+        problem, rows = self._problem, self._memory["rows"]
+        self._cache |= {"age": 0, "curvature": curvature}
+        matrix, ridge = problem._examples.matrix, self._ridge[:, 0] + (0.0 if problem.l2 else 1e-14)
+        # Where the loss is flat, the bias is given the weights' curvature.
+        least = max(problem.l2, 1e-14)
+        if not rows:
+            diagonal = self._total(np.stack([hessian_diagonal(matrix, each) for each in curvature], 1)) + ridge[:, None]
+            diagonal[-1, diagonal[-1] < 1e-8 * min(least, 1)] = least
+            self._cache["preconditioner"] = diagonal
+            return
+        share, size, factors = rows / self._costs.num_rows, len(ridge) - (not problem.fit_intercept), []
+        for each in curvature:
+            hessian = sampled_hessian(problem, matrix, each, share, self._seed + self.iterations)
+            hessian.flat[:: len(ridge) + 1] += ridge
+            if hessian[-1, -1] < 1e-8 * min(least, 1):
+                hessian[-1, -1] = least
             factors.append(cholesky(hessian[:size, :size]))
         self._cache["preconditioner"] = factors
 
-    def _precondition(self, vector: Tensor) -> Tensor:
-        preconditioner, problem = self._cache["preconditioner"], self._bound().problem
-        vector = vector.view_as(self._memory["x"])
-        if isinstance(preconditioner, Tensor):
-            result = vector / preconditioner
-        else:
-            result, size = torch.zeros_like(vector), len(preconditioner[0])
-            width = vector.shape[1] // len(preconditioner)
-            for place, factor in enumerate(preconditioner):
-                outputs = slice(place * width, (place + 1) * width)
-                result[:size, outputs] = cholesky_solve(factor, vector[:size, outputs])
-        if problem.loss.name == "multinomial":
-            # A shift that all classes share changes no probability, so only the penalty would ever undo it.
-            result -= result.mean(1, keepdim=True)
-        return result.view(-1)
+    def _precondition(self, vector: Array) -> Array:
+        preconditioner = self._cache["preconditioner"]
+        if not isinstance(preconditioner, list):
+            return self._centred(vector / preconditioner)
+        result, size = np.zeros(vector.shape), len(preconditioner[0])
+        for output in range(vector.shape[1]):
+            result[:size, output] = cholesky_solve(preconditioner[output % len(preconditioner)], vector[:size, output])
+        return self._centred(result)
 
-    def _direction(self, gradient: Tensor) -> Tensor:
-        pairs, is_multinomial = self._cache["pairs"], self._bound().problem.loss.name == "multinomial"
-        vector = (gradient.mean(1, keepdim=True) - gradient if is_multinomial else -gradient).view(-1)
-        shares = []
-        for step, change, bend in reversed(pairs):
-            shares.append(float(step @ vector) / bend)
-            vector.sub_(change, alpha=shares[-1])
-        vector = self._precondition(vector)
-        if pairs and not self._memory["rows"]:
-            _, change, bend = pairs[-1]
-            vector *= bend / (float(change @ self._precondition(change)) or bend)
-        for (step, change, bend), share in zip(pairs, reversed(shares), strict=True):
-            vector.add_(step, alpha=share - float(change @ vector) / bend)
-        return vector.view_as(gradient)
+    def _centred(self, vector: Array) -> Array:
+        # A shift that all classes share changes no probability, so only the penalty would ever undo it.
+        if self._problem.loss.name == "multinomial":
+            vector -= vector.mean(1, keepdims=True)
+        return vector
 
-    def _search(self, direction: Tensor, first_slope: float) -> bool:
+    def _search(self, direction: Array, first_slope: float) -> bool:
         """Move along ``direction`` to where the objective is nearly flat. Trials need no pass over the data."""
-        problem, x, here = self._bound().problem, self._memory["x"], self._here()
-        change = self._predict(direction)
-        weighted = change * problem._examples.mass[:, None]
-        along = direction[:-1].view(-1)
-        linear, quadratic = problem.l2 * float(along @ x[:-1].view(-1)), problem.l2 * float(along @ along)
+        problem, x, here = self._problem, self._x, self._here()
+        change = self._predict(self._rows, direction)
+        weighted = change * problem._mass[:, None]
+        linear, quadratic = problem.l2 * dot(direction[:-1], x[:-1]), problem.l2 * dot(direction[:-1], direction[:-1])
         best: tuple[float, float, Trial] | None = None
         (low, low_slope), (high, high_slope), length = (0.0, first_slope), (math.inf, math.inf), 1.0
         for attempt in range(_MOST_TRIALS):
-            trial = self._try(torch.add(here.predictions, change, alpha=length), weighted)
+            trial = self._try(here.predictions + (change if length == 1 else length * change))
             rise = trial.loss - here.loss + length * (linear + length * quadratic / 2)
-            slope = trial.slope + linear + length * quadratic
-            descends = rise <= 1e-4 * length * first_slope + 4e-16 * here.loss
-            if descends and abs(slope) <= _FLAT * -first_slope:
+            slope = float(self._total(dot(trial.derivative, weighted))) + linear + length * quadratic
+            descends = rise <= 1e-4 * length * first_slope + 1e-14 * here.loss
+            is_flat = abs(slope) <= _FLAT * -first_slope
+            if descends and (is_flat or best is None or rise < best[0]):
                 best = rise, length, trial
-                break
-            if descends and (best is None or rise < best[0]):
-                best = rise, length, trial
+                if is_flat:
+                    break
             if descends and slope < 0:
                 low, low_slope = length, slope
             else:
@@ -158,7 +165,7 @@ class QuasiNewton(SecondOrder):
                 # The secant's root, but kept off the ends, where a kink can trap it.
                 fraction = low_slope / (low_slope - high_slope) if 0 < high_slope < math.inf else 0.2
                 margin = 0.02 if attempt < 2 else 0.25
-                length = low + (high - low) * min(max(fraction, margin if low else 1e-3), 1 - margin)
+                length = low + (high - low) * min(max(fraction, margin), 1 - margin)
         if best is not None:
-            self._move_to(torch.add(x, direction, alpha=best[1]), best[2])
+            self._move_to(x + best[1] * direction, best[2])
         return best is not None

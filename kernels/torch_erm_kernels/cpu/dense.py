@@ -1,0 +1,69 @@
+"""Small dense algebra for the second-order steps. NumPy's own would wake a second pool of threads beside torch's."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..interface import Array
+from .jit import kernel
+from .rows import unsigned
+
+
+def dot(left: Array, right: Array) -> float:
+    return _dot(left.reshape(-1), right.reshape(-1))
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the upper factor of a positive semidefinite matrix, whose positive diagonal is raised as need be."""
+    for boost in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
+        matrix.flat[:: len(matrix) + 1] *= 1 + boost
+        # The transposes cancel the change to and from LAPACK's order.
+        factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix.T))
+        if not failed:
+            return np.ascontiguousarray(factor.numpy().T)
+    return np.diag(np.sqrt(matrix.diagonal()))
+
+
+def cholesky_solve(upper: Array, right: Array) -> Array:
+    solution = np.array(right)
+    _substitute(upper.reshape(-1), solution)
+    return solution
+
+
+@kernel
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def _substitute(upper: Array, x: Array) -> None:
+    size = len(x)
+    for i in range(size):
+        x[i] = known = x[i] / upper[i * size + i]
+        for other in range(unsigned(i + 1), unsigned(size)):
+            x[other] -= known * upper[unsigned(i * size) + other]
+    for i in range(size - 1, -1, -1):
+        total = 0.0
+        for other in range(unsigned(i + 1), unsigned(size)):
+            total += upper[unsigned(i * size) + other] * x[other]
+        x[i] = (x[i] - total) / upper[i * size + i]
+
+
+@kernel
+def two_loop_half(
+    along: Array, against: Array, bends: Array, order: Array, shares: Array, vector: Array, second: bool
+) -> None:
+    """Run one loop of L-BFGS's recursion over the stored pairs in ``order``. The first fills ``shares``."""
+    for pair in order:
+        total = 0.0
+        for i in range(len(vector)):
+            total += against[pair, i] * vector[i]
+        if not second:
+            shares[pair] = total / bends[pair]
+        factor = shares[pair] * second - total / bends[pair]
+        for i in range(len(vector)):
+            vector[i] += factor * along[pair, i]

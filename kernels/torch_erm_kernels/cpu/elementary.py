@@ -1,0 +1,48 @@
+"""exp and log in plain arithmetic. Loops over them vectorise, which loops over the C library's do not."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .jit import ordered_helper
+
+_LOG_2_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)
+_LOG_2_LOW = -4.2009150726810846e-11
+# Adding this leaves a number's nearest integer in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@ordered_helper
+def exp_of_negative(x: float) -> float:
+    """Return ``exp(x)`` for ``x <= 0``, to about one unit in the last place, but never below 1e-304."""
+    x = -700.0 if x < -700.0 else x
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    twos = shifted - _ROUNDER
+    rest, series = (x - twos * _LOG_2_HIGH) - twos * _LOG_2_LOW, 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * rest + coefficient
+    return series * float(np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64))
+
+
+@ordered_helper
+def log_of_positive(x: float) -> float:
+    """Return ``log(x)``, to about one unit in the last place. At 0 it gives a finite number, as ``x log x`` needs."""
+    bits = np.float64(x).view(np.int64)
+    twos = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = float(np.int64(bits - (twos << 52)).view(np.float64))
+    ratio, series = (mantissa - 1) / (mantissa + 1), 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (ratio * ratio) + coefficient
+    return ratio * series + float(np.int32(twos)) * math.log(2)
+
+
+@ordered_helper
+def log_of_one_plus(x: float) -> float:
+    """Return ``log(1 + x)`` for ``-1 <= x <= 1``, also where ``1 + x`` rounds."""
+    whole = 1 + x
+    return log_of_positive(whole) + (x - (whole - 1)) / (whole if whole > 0.5 else 1.0)

@@ -1,0 +1,144 @@
+import gzip
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import torch_erm as erm
+from cases import ROOT, data_file, real_data
+from torch_erm.cli import main
+
+TRAINING = "3 0:1 2:1\n3 0:2\n7.5 1:1 2:1\n7.5 1:2\n"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "train.txt").write_text(TRAINING)
+
+    def command(*arguments):
+        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+
+    return command
+
+
+def test_help_and_version_answer_without_torch():
+    script = """
+import sys
+from torch_erm.cli import main
+for arguments in (["--help"], ["train", "--help"], ["--version"]):
+    try:
+        main(arguments)
+    except SystemExit as stop:
+        assert stop.code == 0
+assert not {"torch", "numpy"} & set(sys.modules)
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "LIBLINEAR" in output
+    assert output.endswith(f"torch-erm {erm.__version__}\n")
+
+
+def test_predictions_use_the_models_labels_width_and_index_base(run, tmp_path):
+    status, out, err = run("train", "train.txt", "model", "--logdir", "logs")
+    assert (status, err) == (0, "")
+    assert "converged:          True" in out
+    assert list((tmp_path / "logs").glob("events.*"))
+    # Neither file has an index 0. One is narrower than the model, and one wider.
+    for line in ("7.5 1:1\n", "7.5 1:1 9:-50\n"):
+        (tmp_path / "test.txt").write_text(line)
+        assert run("predict", "test.txt", "model")[:2] == (0, "7.5\n")
+    assert run("predict", "train.txt", "model", "out.txt")[1].splitlines()[1] == "accuracy:           1"
+    assert (tmp_path / "out.txt").read_text() == "3\n3\n7.5\n7.5\n"
+    label, *chances = run("predict", "test.txt", "model", "--probabilities")[1].split()
+    assert (label, sum(map(float, chances))) == ("7.5", pytest.approx(1))
+    assert json.loads(run("predict", "train.txt", "model", "--json")[1]) == {
+        "examples": 4,
+        "accuracy": 1,
+        "predictions": [3, 3, 7.5, 7.5],
+    }
+
+
+@pytest.mark.parametrize(("loss", "solver"), [("logistic", "logistic"), ("squared_hinge", "svm")])
+def test_a9a_gives_liblinears_accuracy(run, loss, solver):
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.svm import LinearSVC
+
+    options = {"C": 0.5, "fit_intercept": False, "tol": 1e-8}
+    peer = (LinearSVC(**options) if solver == "svm" else LogisticRegression(solver="liblinear", **options)).fit(
+        *real_data("a9a.bz2")
+    )
+    assert (
+        run("train", data_file("a9a.bz2"), "model", "--loss", loss, "-C", 0.5, "--no-intercept", "--tol", 1e-10)[0] == 0
+    )
+    summary = json.loads(run("predict", data_file("a9a.t.bz2"), "model", "out.txt", "--json")[1])
+    assert summary["accuracy"] == pytest.approx(
+        peer.score(*erm.load_libsvm(data_file("a9a.t.bz2"), num_features=123)), abs=1e-3
+    )
+    np.testing.assert_allclose(erm.LinearModel.load("model").weight, peer.coef_, atol=5e-3)
+
+
+def test_regression_and_advice(run):
+    summary = json.loads(run("train", "train.txt", "model", "--loss", "tukey", "--l2", 1e-6, "--json")[1])
+    assert (summary["gap"], summary["classes"]) == (None, None)
+    least_squares = np.linalg.lstsq([[1, 0, 1], [2, 0, 0], [0, 1, 1], [0, 2, 0]], [3, 3, 7.5, 7.5])[1][0] / 4
+    error = json.loads(run("predict", "train.txt", "model", "--json")[1])["mean_squared_error"]
+    assert error == pytest.approx(least_squares, rel=0.01)
+    assert json.loads(run("advise", "train.txt", "--json")[1])["sigma"] == pytest.approx(4 / 3)
+    assert "Work on the" in run("advise", "train.txt")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("train absent.txt model", "absent.txt: No such file"),
+        ("train train.txt train.txt", "would be overwritten"),
+        ("train train.txt absent/model", "cannot be written"),
+        ("train train.txt model --loss log", "loss='log' is unknown"),
+        ("train train.txt model -C 0", "C must be finite and above 0"),
+        ("train train.txt model --max-index 1", "line 1: the index in '2:1' is above max_index=1"),
+        ("train train.txt model --max-bytes 10", "raise max_bytes"),
+        ("predict train.txt train.txt", "not a torch_erm model file"),
+    ],
+)
+def test_errors_are_one_line_and_write_nothing(run, arguments, cause, tmp_path):
+    status, out, err = run(*arguments.split())
+    assert (status, out, len(err.splitlines())) == (1, "", 1)
+    assert cause in err
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("train.txt", TRAINING)]
+
+
+def test_stopping_short_has_its_own_exit_code(run):
+    status, _, err = run("train", "train.txt", "model", "--max-epochs", 1, "--method", "dfsdca")
+    assert (status, err.startswith("torch-erm: warning: stopped after 1 epochs")) == (3, True)
+    assert erm.LinearModel.load("model").weight.any()
+
+
+def test_the_demo_measures_a_gain_and_writes_both_runs(run, tmp_path):
+    status, out, _ = run("demo", "--batch-size", 128, "--seconds", 100)
+    assert status == 0
+    assert min(float(line.split()[2]) for line in out.splitlines() if "gain:" in line) > 1.2
+    assert sorted(path.parent.name for path in tmp_path.glob("runs/demo/*/*/events.*")) == ["importance", "uniform"]
+    assert run("demo", "train.txt")[0] == 0
+
+
+def test_standard_input_from_an_install_with_nowhere_to_cache(tmp_path):
+    # Permissions do not bind root, so a plain file stands wherever a cache folder would go.
+    for package in (ROOT / "torch_erm", ROOT / "kernels" / "torch_erm_kernels"):
+        shutil.copytree(package, tmp_path / "site" / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in [folder / "__pycache__" for folder in (tmp_path / "site").glob("**/")] + [tmp_path / "home"]:
+        blocked.touch()
+    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    environment |= {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(tmp_path / "site")}
+    script = "import sys, torch_erm_kernels as k, torch_erm.cli as c; assert 'site' in k.__file__; sys.exit(c.main())"
+    command = [sys.executable, "-c", script, "train", "-", "model"]
+    done = subprocess.run(
+        command, input=gzip.compress(TRAINING.encode()), cwd=tmp_path, env=environment, capture_output=True, check=False
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert not list(tmp_path.rglob("*.nbi"))
+    torch.nn.Linear(3, 1).load_state_dict(torch.load(tmp_path / "model", weights_only=True)["state_dict"])
