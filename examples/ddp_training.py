@@ -12,7 +12,7 @@ dist.init_process_group("gloo")
 rank, world_size = dist.get_rank(), dist.get_world_size()
 
 X, y = erm.make_uneven_rows(2000, 100, seed=0)
-problem = erm.Problem(X, y, loss="logistic", l2=1e-3)
+problem = erm.Problem(X, y, loss="logistic", l2=1e-2)
 model = DistributedDataParallel(erm.SparseLinear(problem.num_features, 1, dtype=torch.float64))
 # Each rank owns 16 of the buckets and their examples' dual values, so only gradients travel.
 sampler = erm.BucketSampler.for_problem(problem, batch_size=16, seed=0, rank=rank, world_size=world_size)

@@ -175,3 +175,20 @@ def test_the_logistic_step_solves_its_equation_at_extremes(name):
     settings = SdcaSettings(case.moved(q[:, 0]), 1.0, 0.0, 0.0, 1.0)
     case.backend.sdca_steps(case.moved(examples), Batches.of_size(np.arange(count), count), state, settings)
     case.assert_close(state.duals, formulas(examples.loss).dual_step(z, ones, old, q))
+
+
+def test_the_cpus_own_exp_and_log_keep_their_relative_accuracy():
+    cpu, z = (
+        get_backend("numba", torch.device("cpu")),
+        torch.tensor([[0.0, 1e-9, -0.3, 1.1, 17.0, -40.0, 40.0, 650.0]]).double().T,
+    )
+    for point in z:
+        examples = Examples(None, torch.ones(1, 1).double(), torch.ones(1).double(), LossSpec(LossCode.LOGISTIC))
+        total, derivative = cpu.loss_terms(examples, point[None])
+        tail = scipy.special.expit(-float(point))
+        assert float(total) == pytest.approx(np.logaddexp(0, -float(point)), rel=2e-15, abs=0)
+        assert float(derivative) == pytest.approx(-tail, rel=2e-15, abs=0)
+        entropy = scipy.special.xlogy(tail, tail) + scipy.special.xlog1py(1 - tail, -tail)
+        assert float(cpu.conjugate_total(examples, torch.tensor([[tail]], dtype=torch.float64))) == pytest.approx(
+            entropy, rel=1e-14, abs=0
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -39,7 +40,7 @@ class SparseLinear(torch.nn.Linear):
         if input.requires_grad:
             raise ValueError("SparseLinear gives no gradient for a sparse input; detach it, or use nn.Linear.")
         weight = self.weight.T.to(torch.promote_types(self.weight.dtype, torch.float32))
-        products: Tensor = _Product.apply(weight, _rows_of(input), get_backend(self.backend, input.device), False)
+        products = _product(weight, _rows_of(input), get_backend(self.backend, input.device), False)
         products = products.to(self.weight.dtype)
         return products if self.bias is None else products + self.bias
 
@@ -54,7 +55,10 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
-        return _Product.apply(gradients[0], *context.rest), None, None, None
+        return _product(gradients[0], *context.rest), None, None, None
+
+
+_product: Callable[..., Tensor] = _Product.apply
 
 
 def _rows_of(input: Tensor) -> Matrix:

@@ -124,9 +124,9 @@ class ERMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def decision_function(self, X: Any) -> Array:
-        outputs = self._model().decision_function(self._features(X)).numpy()
+        outputs: Array = self._model().decision_function(self._features(X)).numpy()
         if outputs.shape[1] == 2:
-            return outputs[:, 1] - outputs[:, 0]
+            outputs = np.diff(outputs)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
     def predict(self, X: Any) -> Array:

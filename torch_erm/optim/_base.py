@@ -68,6 +68,7 @@ class BaseOptimizer(Optimizer):
 
     def epoch(self) -> None:
         """Run one pass of iterations inside the kernels. Needs ``for_problem``."""
+        self._bound()
         raise NotImplementedError
 
     def objective(self) -> float:
@@ -152,7 +153,7 @@ class BaseOptimizer(Optimizer):
 
     def _bound(self) -> Binding:
         if self._binding is None:
-            raise RuntimeError(f"this needs the data: build the optimizer with {type(self).__name__}.for_problem.")
+            raise RuntimeError("this needs a Problem, which only an optimizer built by for_problem has.")
         return self._binding
 
     def _params(self) -> Iterator[tuple[dict[str, Any], Tensor]]:

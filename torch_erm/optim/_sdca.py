@@ -65,7 +65,7 @@ class SDCA(BaseOptimizer):
             sampler = default_sampler(problem, backend, seed)
         self._binding, self.sampler = binding, sampler
         n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-        law = None
+        law, self._plan_length = None, n
         with problem._on_every_rank():
             if sampler is not None:
                 law = law_for(n, sampler).counted_once()
@@ -161,7 +161,7 @@ class SDCA(BaseOptimizer):
         return point
 
     def _epoch_length(self) -> int:
-        return len(self.duals) if self.sampler is None else len(self.sampler)
+        return self._plan_length if self.sampler is None else len(self.sampler)
 
     def _run(self, steps: int) -> None:
         binding, settings, memory = self._bound(), self._settings(), self._memory
@@ -201,7 +201,9 @@ class SDCA(BaseOptimizer):
         if sampler is None:
             point = self._own_point()
             scores = adaptive.damped_scores(problem._examples, point.predictions, point.derivative, *self._dual_data())
-            memory["plan"] = torch.from_numpy(adaptive.visits(scores, len(scores), (memory["seed"], memory["epochs"])))
+            memory["plan"] = torch.from_numpy(
+                adaptive.visits(scores, self._plan_length, (memory["seed"], memory["epochs"]))
+            )
         elif isinstance(sampler, AdaptiveSampler):
             memory["drives_sampler"] = True
             scores = (memory["curvature"].numpy() + self._dual_convexity()) * (problem._mass > 0)
@@ -245,6 +247,12 @@ class SDCA(BaseOptimizer):
             yield Batches.of_size(members, 1)
         else:
             yield from (drawn.batches for drawn in self._draws(count))
+
+    def _lengthen_plans(self) -> None:
+        """Let one plan cover several passes where they are too short to pay for the planning and the gap."""
+        n, entries = len(self.duals), self._bound().problem._examples.matrix.values.numel()
+        # Long rows take no longer in random order, so there the pass for the scores is the larger burden.
+        self._plan_length = n * min(max(300_000 // (entries + 50 * n), 2 if entries > 500 * n else 1), 16)
 
     def _warm_start(self, weight: Tensor, bias: Tensor) -> None:
         """Start from the dual values that a model implies, shrunk as far as raises the dual objective."""

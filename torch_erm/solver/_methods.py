@@ -79,6 +79,9 @@ def should_leave_dual(problem: Problem, history: Sequence[Record], tol: float) -
     if epochs < 6 or epochs % 3:
         return False
     now, before = history[-1], history[epochs // 2]
+    if epochs >= 12 and now.dual < 1e-5 * now.objective and now.dual > 0:
+        # The dual has barely left 0, as when one feature dwarfs the others.
+        return True
     rate = math.log(before.gap / now.gap) / (now.epoch - before.epoch)
     remaining = math.log(now.gap / (max(tol, 1e-12) * now.objective)) / rate if rate > 0 else math.inf
     costs = Costs.of(problem)
@@ -115,6 +118,8 @@ def build(problem: Problem, method: str, options: Options, start: Start | None) 
         sampler = AdaptiveSampler.for_problem(problem, 1, rule="exact" if method == "adasdca" else "residue", seed=seed)
     kind: type[DFSDCA | SDCA] = DFSDCA if method == "dfsdca" else SDCA
     optimizer = kind.for_problem(params, problem, sampler, backend=backend, seed=seed)
+    if isinstance(optimizer, SDCA) and problem._world_size == 1:
+        optimizer._lengthen_plans()
     if start is not None:
         optimizer._warm_start(*start)
     return optimizer

@@ -1,5 +1,7 @@
 """The three algorithms. Each sends its draws once, then makes three launches a step."""
 
+from typing import Any
+
 import numpy as np
 import torch
 import triton.language as tl
@@ -74,7 +76,7 @@ def coordinate_steps(
     tiling = RowTiling.of(matrix, k, whole_outputs=loss.code == LossCode.MULTINOMIAL)
     index, parts, changes = _workspace(batches, tiling, targets)
     numbers, scales = upload([loss.parameter, *penalty], mass), upload([1.0], mass)
-    data = {"numbers": numbers, "targets": targets, "mass": mass}
+    data: dict[str, Any] = {"numbers": numbers, "targets": targets, "mass": mass}
     for first, stop in batches.spans():
         batch = index, first, stop - first
         launch_gather(matrix, tiling, *batch, predictions, parts, step=0, loss=int(loss.code), **data)

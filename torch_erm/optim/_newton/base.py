@@ -37,8 +37,9 @@ class Trial(NamedTuple):
 class SecondOrder(BaseOptimizer):
     """Works on ``x``, the weight with the bias as its last row, from the parameters' values when it is built.
 
-    The hinge loss is replaced by a smoothed one, whose ``gamma`` shrinks whenever the smoothing is what is left of the
-    gap. The gap itself is always that of the true loss.
+    The hinge loss is met by the method of multipliers: it is smoothed by ``(gamma / 2) (a - centre)²`` in the dual,
+    which gives the smoothed hinge at ``z - gamma * centre``. Whenever the smoothing is what is left of the gap, the
+    centre moves to the present dual values and ``gamma`` shrinks. The gap itself is always that of the true loss.
     """
 
     def __init__(self, params: Iterable[Tensor], problem: Problem) -> None:
@@ -48,6 +49,8 @@ class SecondOrder(BaseOptimizer):
         self._rows, self._targets = as_rows(problem._examples.matrix), problem._examples.targets.numpy()
         weight, bias = binding.read()
         self._memory |= {"x": torch.cat([weight, bias[None]]), "gamma": 1.0 if problem.loss.name == "hinge" else 0.0}
+        if self._memory["gamma"]:
+            self._memory["shift"] = torch.zeros_like(problem._examples.targets)
 
     def step(self, closure: Closure | None = None) -> Any:
         loss = run_closure(closure)
@@ -57,7 +60,9 @@ class SecondOrder(BaseOptimizer):
     def epoch(self) -> None:
         if self._memory["gamma"]:
             self._sharpen()
+        before = self._x
         self._iterate()
+        self._memory["moved"] = not np.array_equal(before, self._x)
         if not np.isfinite(self._x).all():
             raise DivergenceError(f"Newton's method met values that are not finite after {self.iterations} iterations.")
         self._bound().write(*map(torch.from_numpy, (self._x[:-1], self._x[-1])))
@@ -79,8 +84,13 @@ class SecondOrder(BaseOptimizer):
     def _total(self, part: Any) -> Any:
         return total_over_ranks(self._problem, part)
 
+    def _shifted(self, predictions: Array) -> Array:
+        return predictions - self._memory["shift"].numpy() if self._memory["gamma"] else predictions
+
     def _try(self, predictions: Array) -> Trial:
-        total, derivative = full_pass.evaluate(self._loss, self._targets, self._problem._mass, predictions)
+        total, derivative = full_pass.evaluate(
+            self._loss, self._targets, self._problem._mass, self._shifted(predictions)
+        )
         return Trial(predictions, derivative, float(self._total(total)))
 
     def _here(self) -> Trial:
@@ -116,7 +126,8 @@ class SecondOrder(BaseOptimizer):
         """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""
         if self._problem.loss.name == "squared":
             return self._problem._mass[None]
-        return full_pass.weighted_curvatures(self._loss, self._targets, self._problem._mass, *trial[:2])
+        z = self._shifted(trial.predictions)
+        return full_pass.weighted_curvatures(self._loss, self._targets, self._problem._mass, z, trial.derivative)
 
     def _penalty(self, x: Array) -> float:
         problem, weight = self._problem, x[:-1]
@@ -145,11 +156,18 @@ class SecondOrder(BaseOptimizer):
         return point.objective - self._dual_objective(point) - dot(gradient[-1], x[-1])
 
     def _sharpen(self) -> None:
-        gamma, slopes = self._memory["gamma"], np.abs(self._here().derivative)
-        smoothing = gamma * float(self._total(dot(slopes * self._problem._mass[:, None], 1 - slopes)))
-        if self._estimated_gap(self._own_point()) <= 2 * smoothing and gamma > 1e-12:
-            self._memory["gamma"] = gamma / 4
-            self._move_to(self._x, self._try(self._here().predictions))
+        here, point = self._here(), self._own_point()
+        # The loss's linear part at the present duals, which the true loss exceeds by the smoothing.
+        linear_part = self._total(dot(here.derivative * self._problem._mass[:, None], here.predictions - self._targets))
+        smoothing, memory = float(point.objective - self._penalty(self._x) - linear_part), self._memory
+        is_stuck = not memory.get("moved", True)
+        if is_stuck or self._estimated_gap(point) <= 2 * smoothing:
+            # A small gamma speeds the multipliers up, but magnifies rounding, so it shrinks only while they are slow.
+            factor = 3 if is_stuck else 1 / 3 if smoothing > 0.2 * memory.get("smoothing", 0.0) else 1
+            memory["smoothing"], memory["gamma"] = smoothing, min(max(memory["gamma"] * factor, 1e-8), 1e3)
+            memory["shift"] = torch.from_numpy(-memory["gamma"] * here.derivative)
+            self._move_to(self._x, self._try(here.predictions))
+            self._cache.pop("previous", None)
 
     def _progress(self, tol: float) -> tuple[Point, Assessment]:
         binding, problem, point = self._bound(), self._problem, self._own_point()

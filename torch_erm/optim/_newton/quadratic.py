@@ -46,6 +46,9 @@ class WorkingSet:
                 solutions[:, output] = self._by_gram(hessians[output % len(hessians)], start, slope, enough)
         return solutions
 
+    def forget_hessians(self) -> None:
+        self._hessians = None
+
     def _hessians_for(self, curvature: Array) -> list[Array]:
         problem = self.problem
         if self._hessians is None or drift(problem, curvature, self._hessians[0]) > _STALE:

@@ -18,9 +18,9 @@ from .hessian import Costs, drift, hessian_diagonal, sampled_hessian
 _MOST_PAIRS = 12
 _MOST_TRIALS = 40
 # A Hessian is stale once the examples' curvatures have changed by this share of their sum.
-_STALE = 0.25
+_STALE = 0.15
 # A line search ends once the slope is down to this share.
-_FLAT = 0.2
+_FLAT = 0.1
 
 
 class _Pairs:
@@ -69,11 +69,11 @@ class QuasiNewton(SecondOrder):
     def _iterate(self) -> None:
         x, cache = self._x, self._cache
         gradient = self._gradient() + self._ridge * x
-        if "previous" not in cache:
+        if "pairs" not in cache:
             cache["pairs"] = _Pairs(x.size)
-        elif cache["previous"][2] == self._memory["gamma"]:
+        if "previous" in cache:
             cache["pairs"].add(x - cache["previous"][0], gradient - cache["previous"][1])
-        cache["previous"] = x, gradient, self._memory["gamma"]
+        cache["previous"] = x, gradient
         self._review_preconditioner()
         direction = cache["pairs"].apply(self._centred(-gradient), self._precondition, not self._memory["rows"])
         slope = dot(direction, gradient)
@@ -94,7 +94,8 @@ class QuasiNewton(SecondOrder):
         if not grows and (self._problem.loss.name == "squared" or cache["age"] * costs.iteration < price):
             return
         curvature = self._curvature(self._here())
-        is_stale = drift(self._problem, curvature, cache["curvature"]) > _STALE
+        # A step far from 1 shows a poor model, as when a few examples have crossed a kink.
+        is_stale = drift(self._problem, curvature, cache["curvature"]) > _STALE * (0.5 < cache["length"] < 2)
         if is_stale and rows:
             cache["pairs"].count = 0
         if grows:
@@ -168,4 +169,5 @@ class QuasiNewton(SecondOrder):
                 length = low + (high - low) * min(max(fraction, margin), 1 - margin)
         if best is not None:
             self._move_to(x + best[1] * direction, best[2])
+            self._cache["length"] = best[1]
         return best is not None

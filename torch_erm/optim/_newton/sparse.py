@@ -14,7 +14,7 @@ from .quadratic import WorkingSet
 _SMALLEST_SET = 100
 _MOST_STEPS = 10
 _MOST_HALVINGS = 50
-_ALWAYS_CURVED = ("squared", "logistic", "multinomial")
+_LEAST_DAMPING = 1e-12
 
 
 class ProximalNewton(SecondOrder):
@@ -31,8 +31,7 @@ class ProximalNewton(SecondOrder):
         for _ in range(_MOST_STEPS):
             curvature = self._curvature(here)
             if problem.loss.name != "squared":
-                # Keeps the model bounded where the loss is flat.
-                curvature += problem._mass * (1e-10 if problem.loss.name in _ALWAYS_CURVED else 1e-4)
+                curvature += problem._mass * self._cache.setdefault("damping", _LEAST_DAMPING)
             target = working.minimise(
                 curvature, part, slope, goal if problem.loss.name == "squared" else 0.05 * violation
             )
@@ -61,8 +60,19 @@ class ProximalNewton(SecondOrder):
             moved, trial = x + length * direction if halvings else target, self._try(here.predictions + length * change)
             rise = trial.loss - here.loss + self._penalty(moved) - before
             if rise <= 1e-2 * length * promised + 1e-14 * (here.loss + before):
+                self._adapt_damping(working, halvings, rise / min(promised, -1e-300))
                 return moved, trial
         return None
+
+    def _adapt_damping(self, working: WorkingSet, halvings: int, kept: float) -> None:
+        """Add curvature to every example while steps overshoot, as where the loss is flat (Levenberg-Marquardt).
+
+        An exact model keeps half of the decrease that the slope promises, and one that is too curved keeps nearly all.
+        """
+        damping = self._cache.get("damping", _LEAST_DAMPING)
+        self._cache["damping"] = min(damping * 2.0**halvings, 1.0) if halvings else max(damping / 8, _LEAST_DAMPING)
+        if self._problem.loss.name != "squared" and (halvings or kept > 0.75):
+            working.forget_hessians()
 
     def _working_set(self, weight: Array, gradient: Array) -> tuple[WorkingSet, bool]:
         """Return the features to work on, and whether all that break the optimality conditions are among them."""

@@ -1,0 +1,91 @@
+"""What the files in stored/ hold. Run this to write the files of a new format version; never replace an old one."""
+
+import itertools
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_erm as erm
+
+FOLDER = Path(__file__).parent / "stored"
+# No random generator is involved, so this is the same data under any NumPy.
+X = np.sin(np.arange(72.0).reshape(24, 3) ** 2)
+LABELS = np.where(X @ [1, -2, 0.5] + np.cos(np.arange(24)) > 0, "yes", "no")
+SCORES = np.arange(24) % 5 + 1.0
+SAMPLERS = {
+    "uniform": lambda seed: erm.UniformSampler(24, 3, seed=seed),
+    "importance": lambda seed: erm.ImportanceSampler(SCORES, 3, seed=seed),
+    "bucket": lambda seed: erm.BucketSampler(SCORES, 3, buckets="random", seed=seed),
+    "chunk": lambda seed: erm.ChunkSampler(SCORES, 3, seed=seed),
+    "adaptive": lambda seed: erm.AdaptiveSampler(24, 3, seed=seed),
+}
+OPTIMIZERS = ["dfsdca", "module_dfsdca", "sdca", "block_descent", "coordinate_descent"]
+
+
+def problem():
+    return erm.Problem(X, LABELS, loss="logistic", l2=0.1)
+
+
+def training(name):
+    """Return a model, its optimizer, and a function that takes one step on a batch that depends only on its number."""
+    rows, signs, loss = torch.tensor(X), torch.tensor(np.where(LABELS == "yes", 1.0, -1.0)), erm.losses.Logistic()
+    model = torch.nn.Linear(3, 1, dtype=torch.float64)
+    optimizer = {
+        "dfsdca": lambda params: erm.DFSDCA(params, 24, 0.3, 0.1),
+        "module_dfsdca": lambda params: erm.ModuleDFSDCA(params, 24, 0.3, 0.1),
+        "sdca": lambda params: erm.SDCA(params, problem()),
+        "block_descent": lambda params: erm.BlockCoordinateDescent(params, rule="cyclic", l1=0.01),
+        "coordinate_descent": lambda params: erm.BlockCoordinateDescent.for_problem(params, problem(), rule="cyclic"),
+    }[name](model.parameters())
+
+    def closure():
+        draw = erm.Draw(torch.arange(4) + 4 * (optimizer.iterations % 6), torch.ones(4, dtype=torch.float64))
+        optimizer.zero_grad()
+        if name == "dfsdca":
+            value = loss(optimizer.track(model(rows[draw.index]), draw), signs[draw.index]).mean()
+        elif name == "module_dfsdca":
+            value = optimizer.track(loss(model(rows[draw.index]), signs[draw.index]), draw)
+        else:
+            value = loss(model(rows), signs).mean()
+        value.backward()
+        return value
+
+    return model, optimizer, lambda steps: [optimizer.step(closure) for _ in range(steps)]
+
+
+def write(folder):
+    folder.mkdir()
+    erm.solve(problem(), tol=1e-13).save(folder / "model.pt")
+    for method in ("sdca", "newton"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", erm.ConvergenceWarning)
+            erm.solve(problem(), method=method, tol=0, max_epochs=1, checkpoint=folder / f"checkpoint-{method}")
+    samplers, optimizers = {}, {}
+    for name, build in SAMPLERS.items():
+        sampler = build(0)
+        batches = iter(sampler)
+        for batch in itertools.islice(batches, 2):
+            if name == "adaptive":
+                sampler.update(batch.draw, batch.draw.index + 1.0)
+        samplers[name] = {
+            "state": sampler.state_dict(),
+            "probabilities": sampler.probabilities,
+            "rest": [list(batch) for batch in batches],
+        }
+    for name in OPTIMIZERS:
+        model, optimizer, run = training(name)
+        run(8)
+        optimizers[name] = {
+            "state": optimizer.state_dict(),
+            "model": {key: value.clone() for key, value in model.state_dict().items()},
+        }
+        run(8)
+        optimizers[name]["later"] = model.state_dict()
+    torch.save(samplers, folder / "samplers.pt")
+    torch.save(optimizers, folder / "optimizers.pt")
+
+
+if __name__ == "__main__":
+    write(FOLDER / erm.__version__)

@@ -1,0 +1,88 @@
+"""Every example runs, and shows what it says it shows."""
+
+import runpy
+import sys
+from unittest import mock
+
+import pytest
+import torch.distributed as dist
+
+import torch_erm as erm
+from cases import ROOT, real_data
+from ranks import results
+
+EXAMPLES = ROOT / "examples"
+EXPERIMENTS = sorted(
+    path.stem for path in EXAMPLES.glob("*.py") if "parser_for(" in path.read_text() and path.stem != "report"
+)
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return lambda name: runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_an_experiment_writes_a_table_a_plot_and_tensorboard_runs(name, example, tmp_path):
+    example(name)["main"](["--quick", "--out", str(tmp_path)])
+    table = (tmp_path / "table.md").read_text(encoding="utf-8")
+    assert table.count("\n|") >= 4
+    assert "nan" not in table
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+    assert len(list(tmp_path.glob("tensorboard/*"))) >= 2
+
+
+def test_examples_use_the_public_names_alone():
+    assert not [path.name for path in EXAMPLES.glob("*.py") if "._" in path.read_text().replace("self._", "")]
+
+
+def test_linear_head(example):
+    assert example("linear_head")["accuracy"] > 0.85
+
+
+def test_robust_regression(example):
+    errors = example("robust_regression")["errors"]
+    assert errors["tukey"] < 0.02 < 5 < errors["squared"]
+
+
+def test_greedy_lasso(example):
+    assert example("greedy_lasso")["support"] == [3, 50, 200, 333]
+
+
+def run_on_a_rank(rank, world_size, name):
+    # The test has joined the ranks already, through a file, so that no port but loopback's is opened.
+    with mock.patch.object(dist, "init_process_group"), mock.patch.object(dist, "destroy_process_group"):
+        sys.argv = [name]
+        found = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    return found["result"].gap if "result" in found else found["optimizer"].gap()
+
+
+@pytest.mark.parametrize("name", ["ddp_training", "sharded_solve"])
+def test_distributed_examples(name):
+    assert max(results(run_on_a_rank, 2, name)) < 1e-4
+
+
+PUBLISHED = {
+    "ijcnn1.tr": [1.2, 1.4, 1.6, 1.9, 2.2, 2.3],
+    "protein": [1.3, 1.4, 1.5, 1.7, 1.8, 1.9],
+    "w8a": [2.8, 2.9, 2.9, 3.0, 3.0, 3.0],
+    "aloi": [13, 12, 11, 9.9, 9.3, 8.8],
+}
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_predicted_gains_match_the_published_ones(name, example):
+    chapter, (X, y) = example("chapter4_minibatches"), real_data(f"{name}.bz2")
+    problem = chapter["problem_of"](chapter["with_constant"](X), y > y.min())
+    assert [chapter["predicted_gain"](problem, 2**power) for power in range(6)] == pytest.approx(
+        PUBLISHED[name], rel=0.03
+    )
+
+
+def test_predicted_gains_on_extreme_norms_match_the_published_ones(example):
+    chapter = example("chapter4_minibatches")
+    # The width hardly enters the bounds, so it is a fifth of the published one here.
+    problem = chapter["problem_of"](*erm.make_uneven_rows(50_000, 200, density=0.8, norms="extreme", seed=0))
+    gains = [chapter["predicted_gain"](problem, 2**power) for power in range(6)]
+    assert gains == pytest.approx([8.8, 15, 27, 50, 91, 154], rel=0.1)

@@ -1,0 +1,95 @@
+"""The public names and signatures, which every later release has to keep. Run this file to rewrite interface.txt."""
+
+import argparse
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+
+import torch_erm as erm
+import torch_erm.sklearn
+from cases import ROOT
+from torch_erm.cli._parser import build_parser
+
+PINNED = ROOT / "tests" / "interface.txt"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def signature_of(function):
+    signature = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+    return (
+        str(signature.replace(parameters=bare, return_annotation=signature.empty))
+        .replace("(self, ", "(")
+        .replace("(self)", "()")
+    )
+
+
+def describe(name, value):
+    if not inspect.isclass(value):
+        yield name + signature_of(value)
+        return
+    ours = [base for base in value.__mro__ if base.__module__.startswith("torch_erm")]
+    yield name + (
+        ""
+        if issubclass(value, Exception)
+        else signature_of(value.__new__ if issubclass(value, tuple) else value.__init__)
+    )
+    fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    for member in sorted({*fields, *(member for base in ours for member in vars(base))}):
+        attribute = getattr(value, member, None)
+        if not member.startswith("_") and not re.fullmatch("set_.*_request", member):
+            is_method = inspect.isfunction(attribute) or inspect.ismethod(attribute)
+            yield f"{name}.{member}{signature_of(attribute) if is_method else ''}"
+
+
+def interface():
+    lines = []
+    for prefix, module in (("", erm), ("losses.", erm.losses), ("sklearn.", torch_erm.sklearn)):
+        lines += [
+            line
+            for name in module.__all__
+            if name != "losses"
+            for line in describe(prefix + name, getattr(module, name))
+        ]
+    commands = next(action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        lines += [
+            f"torch-erm {name} {'|'.join(action.option_strings) or action.dest}={action.default}"
+            for action in parser._actions[1:]
+        ]
+    return lines
+
+
+def test_the_interface_is_the_pinned_one():
+    assert interface() == PINNED.read_text().splitlines()
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in erm.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_second_process_compiles_nothing():
+    script = """
+import numpy as np, torch_erm as erm
+from numba.core import event
+with event.install_recorder("numba:compile") as compilations:
+    erm.solve(erm.Problem(np.eye(4), [0, 1, 0, 1], loss="logistic"), method="sdca")
+print(len(compilations.buffer))
+"""
+    counts = [subprocess.check_output([sys.executable, "-W", "error", "-c", script]) for _ in range(2)]
+    assert int(counts[1]) == 0
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(interface()) + "\n")

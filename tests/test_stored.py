@@ -1,0 +1,120 @@
+"""Model files and checkpoints, and that everything stored by any release still opens."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import plain
+import stored_formats
+import torch_erm as erm
+from cases import small_data
+from stored_formats import LABELS, X
+
+releases = pytest.mark.parametrize("folder", sorted(stored_formats.FOLDER.iterdir()), ids=lambda path: path.name)
+OPTIONS = {"loss": "logistic", "l2": 0.1}
+
+
+@releases
+def test_stored_model(folder):
+    model = erm.LinearModel.load(folder / "model.pt")
+    assert (model.classes.tolist(), model.loss, model.zero_based) == (["no", "yes"], erm.losses.Logistic(), False)
+    assert plain.objective(X, LABELS, model.weight, model.bias, **OPTIONS) == pytest.approx(
+        plain.optimum(X, LABELS, **OPTIONS)
+    )
+
+
+@releases
+@pytest.mark.parametrize("method", ["sdca", "newton"])
+def test_stored_checkpoint(folder, method, tmp_path):
+    shutil.copytree(folder / f"checkpoint-{method}", tmp_path / "copy")
+    stored = torch.load(next((tmp_path / "copy").iterdir()), weights_only=True)["history"]
+    result = erm.solve(stored_formats.problem(), method=method, tol=1e-10, checkpoint=tmp_path / "copy")
+    assert [list(record) for record in result.history[:2]] == stored
+    assert result.objective == pytest.approx(plain.optimum(X, LABELS, **OPTIONS), rel=1e-9)
+
+
+@releases
+@pytest.mark.parametrize("name", stored_formats.SAMPLERS)
+def test_stored_sampler(folder, name):
+    stored, sampler = torch.load(folder / "samplers.pt", weights_only=True)[name], stored_formats.SAMPLERS[name](1)
+    sampler.load_state_dict(stored["state"])
+    torch.testing.assert_close(sampler.probabilities, stored["probabilities"])
+    assert list(sampler) == stored["rest"]
+
+
+@releases
+@pytest.mark.parametrize("name", stored_formats.OPTIMIZERS)
+def test_stored_optimizer(folder, name):
+    stored = torch.load(folder / "optimizers.pt", weights_only=True)[name]
+    model, optimizer, run = stored_formats.training(name)
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["state"])
+    run(8)
+    torch.testing.assert_close(model.state_dict(), stored["later"], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("loss", "labels"),
+    [
+        ("multinomial", np.array(["a", "bb", "c"], object)),
+        ("hinge", np.array([3, 5, 9])),
+        (erm.losses.Huber(0.3), np.arange(3.0)),
+    ],
+)
+def test_a_model_survives_its_file(loss, labels, tmp_path):
+    rows, y = small_data(classes=3)
+    result = erm.solve(erm.Problem(rows, labels[y], loss=loss, fit_intercept=loss != "hinge"), seed=0)
+    result.save(tmp_path / "model")
+    model = erm.LinearModel.load(tmp_path / "model")
+    assert model.loss == result.loss
+    np.testing.assert_array_equal(model.predict(rows), result.predict(rows), strict=True)
+    torch.testing.assert_close(model.module()(torch.tensor(rows)), result.decision_function(rows))
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+def test_foreign_and_damaged_files_are_refused_and_run_no_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = erm.solve(stored_formats.problem())
+    result.save("model")
+    content, data = torch.load("model", weights_only=True), (tmp_path / "model").read_bytes()
+    torch.save({**content, "classes": Trap()}, "trap")
+    torch.save({**content, "version": 2}, "newer")
+    torch.save({**content, "num_features": 4}, "inconsistent")
+    (tmp_path / "short").write_bytes(data[:-30])
+    (tmp_path / "flipped").write_bytes(data.replace(result.weight.numpy().tobytes(), bytes(24)))
+    for name in ("trap", "newer", "inconsistent", "short", "flipped"):
+        with pytest.raises(erm.FormatError, match="version 2" if name == "newer" else "damaged"):
+            erm.LinearModel.load(name)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(content, file):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "model").write_text("old")
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        erm.solve(stored_formats.problem()).save(tmp_path / "model")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("method", ["auto", "sdca", "adasdca+", "dfsdca", "coordinate_descent"])
+def test_a_checkpoint_resumes_on_one_process(method, tmp_path):
+    problem, options = erm.Problem(*small_data(), loss="logistic"), {"method": method, "tol": 1e-10}
+    with pytest.warns(erm.ConvergenceWarning):
+        erm.solve(problem, max_epochs=1, seed=0, checkpoint=tmp_path, **options)
+    resumed, unbroken = erm.solve(problem, checkpoint=tmp_path, **options), erm.solve(problem, seed=0, **options)
+    # Newton's method rebuilds its Hessian on resuming, so only it takes another path.
+    torch.testing.assert_close(resumed.weight, unbroken.weight, rtol=0, atol=1e-4 if method == "auto" else 0)
+    assert torch.equal(erm.solve(problem, checkpoint=tmp_path, **options).weight, resumed.weight)
+    with pytest.raises(ValueError, match="of another problem"):
+        erm.solve(erm.Problem(*small_data(), loss="logistic", l2=1.0), checkpoint=tmp_path)
