@@ -5,6 +5,7 @@ solver is given ever tighter tolerances until an independent evaluation finds it
 """
 
 import argparse
+import collections
 import json
 import math
 import multiprocessing
@@ -25,6 +26,7 @@ from timing import print_machine, print_row, print_table
 
 TARGET = 1e-6
 TOLERANCES = [10.0**-exponent for exponent in range(14)]
+PLOTTED = ["a9a logistic l2=3.1e-05 +b", "imdb logistic l2=0.01/n", "dorothea hinge l2=0.0013"]
 LOSSES = {
     "squared": lambda z, y: (z - y) ** 2 / 2,
     "logistic": lambda z, y: np.logaddexp(0, -y * z),
@@ -108,25 +110,34 @@ class Workers:
 
 
 def loosest_tolerance(
-    workers: Workers, path: str, name: str, optimum: float, cap: float, rival: float
+    workers: Workers, path: str, name: str, optimum: float, cap: float, rival: float, trace: list[tuple[float, float]]
 ) -> tuple[float, float] | str:
-    """Return the tolerance and its seconds. A solver drops out once it is clearly slower than ``rival``."""
-    limit, error, trace = min(cap, 2.5 * rival + 2), math.inf, []
-    for tol in TOLERANCES:
-        outcome = workers.run(path, name, tol, limit)
+    """Return the tolerance and its seconds. A solver drops out once it is clearly slower than ``rival``.
+
+    ``trace`` receives each run's seconds and error.
+    """
+
+    def attempt(tol: float) -> str | None:
+        outcome = workers.run(path, name, tol, min(cap, 2 * rival + 1))
         if isinstance(outcome, str):
             return outcome
-        seconds, error = outcome[0], outcome[1] / optimum - 1
-        if error < -1e-7:
-            raise RuntimeError(f"{name} is below the optimum by {-error:.1e}")
+        trace.append((outcome[0], outcome[1] / optimum - 1))
+        if trace[-1][1] < -1e-7:
+            raise RuntimeError(f"{name} is below the optimum by {-trace[-1][1]:.1e}")
+        return None
+
+    for tol in TOLERANCES:
+        if failure := attempt(tol):
+            return failure
+        seconds, error = trace[-1]
         if error <= TARGET:
-            between = workers.run(path, name, 3 * tol, limit) if trace else ""
-            works = not isinstance(between, str) and between[1] / optimum - 1 <= TARGET
-            return (3 * tol, between[0]) if works else (tol, seconds)
-        trace.append(seconds)
-        if min(trace[-2:]) > 2 * rival and (len(trace) > 1 or seconds > 1):
+            is_enough = len(trace) > 1 and not attempt(3 * tol) and trace[-1][1] <= TARGET
+            return (3 * tol, trace[-1][0]) if is_enough else (tol, seconds)
+        if seconds > 1.5 * rival and (seconds > 0.5 or (len(trace) > 1 and trace[-2][0] > 1.5 * rival)):
             return f"error {error:.0e} after {seconds:.3g} s"
-    return f"stalls at an error of {error:.0e}"
+        if tol < 1e-6 and trace[-3][1] == error:
+            break
+    return f"stalls at an error of {trace[-1][1]:.0e}"
 
 
 def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: int) -> dict[str, Any]:
@@ -140,20 +151,28 @@ def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: i
     if optimum is None:
         tight = erm.solve(erm.Problem(X, y, **options), tol=1e-8, warm_start=default)
         optimum = objective(X, y, tight.weight.numpy(), tight.bias.numpy(), options)
-    found, rival = {}, math.inf
+    found, traces, rival = {}, collections.defaultdict(list), math.inf
     for name in contenders(X.shape, **options):
-        found[name] = loosest_tolerance(workers, path, name, optimum, cap, rival)
+        found[name] = loosest_tolerance(workers, path, name, optimum, cap, rival, traces[name])
         rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
     for name in ["ours auto", *["ours shuffled"] * (default.method == "sdca")]:
-        found[name] = loosest_tolerance(workers, path, name, optimum, min(cap, 60), math.inf)
+        found[name] = loosest_tolerance(
+            workers,
+            path,
+            name,
+            optimum,
+            cap,
+            20 * found["ours auto"][1] if "ours auto" in found else math.inf,
+            traces[name],
+        )
     finalists = {
         name: outcome[0]
         for name, outcome in found.items()
-        if not isinstance(outcome, str) and (name.startswith("ours") or outcome[1] <= 1.7 * rival)
+        if not isinstance(outcome, str) and (name.startswith("ours") or outcome[1] <= 1.5 * rival)
     }
     finalists["ours auto certified"] = TARGET
     times: dict[str, list[float]] = {name: [] for name in finalists}
-    for _ in range(repeats if rival < 5 or rival == math.inf else 3 if rival < 30 else 1):
+    for _ in range(repeats):
         for name, tol in finalists.items():
             outcome = workers.run(path, name, tol, cap)
             times[name].append(math.inf if isinstance(outcome, str) else outcome[0])
@@ -165,20 +184,49 @@ def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: i
         "certified": default.converged,
         "seconds": seconds,
         "search": found,
+        "traces": traces,
+        "cap": cap,
     }
 
 
 def row_of(record: dict[str, Any]) -> list[Any]:
-    seconds = record["seconds"]
-    mine, peers = (
-        seconds.get("ours auto", math.inf),
-        {name: each for name, each in seconds.items() if "ours" not in name},
-    )
-    best = min(peers, key=peers.__getitem__, default=None)
-    against = [best, 1e3 * peers[best], peers[best] / mine] if best else ["none", "", ""]
-    shuffled = seconds.get("ours shuffled", math.inf) / mine if record["method"] == "sdca" else ""
+    """Where nobody else finished, the ratio is a lower bound, and is written with a > sign."""
+    seconds, search = record["seconds"], record["search"]
+    mine, peers = seconds["ours auto"], {name: each for name, each in seconds.items() if "ours" not in name}
+    if best := min(peers, key=peers.__getitem__, default=None):
+        against = [best, 1e3 * peers[best], peers[best] / mine]
+    elif any("ours" not in name for name in search):
+        against = ["none finished", f"> {1e3 * record['cap']:,.0f}", f"> {record['cap'] / mine:.3g}"]
+    else:
+        against = ["none states it", "", ""]
+    shuffled: Any = seconds["ours shuffled"] / mine if "ours shuffled" in seconds else ""
+    if not shuffled and "ours shuffled" in search:
+        shuffled = f"> {max(spent for spent, _ in record['traces']['ours shuffled']) / mine:.3g}"
     certified = 1e3 * seconds["ours auto certified"] if record["certified"] else "no"
     return [record["name"], record["method"], 1e3 * mine, certified, *against, shuffled]
+
+
+def plot(records: list[dict[str, Any]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    shown = [record for record in records if record["name"] in PLOTTED] or records[:3]
+    figure = Figure((4 * len(shown), 3.4), layout="constrained")
+    for place, record in enumerate(shown, 1):
+        axes = figure.add_subplot(1, len(shown), place, xscale="log", yscale="log", xlabel="seconds", ylim=(1e-8, 3))
+        axes.set_title(record["name"], fontsize=10)
+        axes.set_ylabel("relative error" if place == 1 else "")
+        axes.axhline(TARGET, color="grey", linewidth=0.5)
+        for name, trace in record["traces"].items():
+            if trace and name != "ours shuffled":
+                seconds, errors = np.array(sorted(trace, key=lambda run: (-run[1], run[0]))).T
+                style = (
+                    {"color": "black", "linewidth": 2.5, "label": "torch_erm"}
+                    if name == "ours auto"
+                    else {"linewidth": 1, "label": name}
+                )
+                axes.plot(seconds, errors.clip(1e-8), marker=".", **style)
+        axes.legend(fontsize=6, loc="lower left")
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
@@ -186,9 +234,10 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=[""], help="run the problems whose names contain one of these")
-    parser.add_argument("--cap", type=float, default=200, help="seconds after which a run is cut off")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--cap", type=float, default=60, help="seconds after which a run is cut off")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--json", type=Path, help="also write every solver's outcome here")
+    parser.add_argument("--plot", type=Path, help="also draw error against time, for some of the problems")
     options = parser.parse_args()
     print_machine("scikit-learn", "liblinear-multicore", "cyanure", "snapml", "skglm", "celer")
     header = [
@@ -212,9 +261,15 @@ def main() -> None:
                 if options.json:
                     options.json.write_text(json.dumps(records, indent=1))
     print()
+    summarise(records)
+    if options.plot:
+        plot(records, options.plot)
+
+
+def summarise(records: list[dict[str, Any]]) -> None:
     rows, summary = [row_of(record) for record in records], []
     for label, column in (("the fastest peer", 6), ("shuffled SDCA", 7)):
-        ratios = [row[column] for row in rows if row[column] not in ("", math.inf)]
+        ratios = [float(str(row[column]).lstrip("> ")) for row in rows if row[column] != ""]
         summary += [[label, len(ratios), statistics.geometric_mean(ratios), min(ratios)]] if ratios else []
     print_table(["Against", "Problems", "Geometric mean", "Least"], summary)
 

@@ -43,7 +43,7 @@ def block_rules(report: Report, quick: bool) -> None:
                 measures.append(judge.stationarity(closure) / first)
             label = rule if size == 1 else f"{rule}, {size} at a time"
             report.curve(title, label, steps, measures, "iterations", "relative stationarity")
-            rows.setdefault(label, []).append(float(crossing(steps, measures, TARGET)))
+            rows.setdefault(label, []).append(float(np.ceil(crossing(steps, measures, TARGET))))
     table = [[label, *row] for label, row in rows.items()]
     report.table(f"Iterations to cut the stationarity to {TARGET} of its start", ["Rule", "Smooth", "With L1"], table)
 

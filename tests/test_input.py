@@ -151,6 +151,11 @@ def test_bad_input_names_the_argument_and_the_place(arguments, message):
         erm.Problem(**{"X": X, "y": Y, "loss": "logistic", **arguments})
 
 
+def test_a_class_for_every_example_is_refused_before_memory_is_taken():
+    with pytest.raises(MemoryError, match="2000000 classes"):
+        erm.Problem(np.ones((2 * 10**6, 1)), np.arange(2 * 10**6), loss="logistic")
+
+
 def test_a_malformed_tensor_is_refused():
     with pytest.raises(ValueError, match=r"X.indices\[0\] is 7"):
         erm.Problem(

@@ -154,6 +154,16 @@ def test_int64_indices_and_float32_run_as_they_are():
     assert_certified(result, X, y, plain.optimum(X, y, **options), options)
 
 
+@pytest.mark.parametrize("offset", [1e4, 1e8, 1e12])
+@pytest.mark.parametrize("method", ["newton", "sdca"])
+def test_the_gap_stays_true_when_targets_dwarf_their_spread(offset, method):
+    X, y = small_data("squared")
+    y, options = (y + offset) - offset, {"loss": "squared", "l2": 0.1}
+    result = stopped_early(erm.Problem(X, y + offset, **options), method=method, tol=1e-13, max_epochs=200)
+    error = plain.objective(X, y, result.weight, result.bias - offset, **options) - plain.optimum(X, y, **options)
+    assert error <= result.gap < 1e-14 * offset
+
+
 def test_a_tol_out_of_reach_says_so():
     X, y = small_data("squared")
     with pytest.warns(erm.ConvergenceWarning, match="out of float32's reach"):

@@ -73,11 +73,13 @@ def dual_objective(problem: Problem, backend: Backend, penalty: Penalty, duals: 
     return bound if bound > 0 else 0.0
 
 
-def gap_between(objective: float, bound: float, dtype: torch.dtype) -> float:
-    """Return ``objective - bound``, plus an allowance for the rounding in both."""
-    if bound == -math.inf:
-        return math.inf
-    return max(objective - bound, 0.0) + 32 * torch.finfo(dtype).eps * objective
+def rounding_allowance(problem: Problem, objective: float) -> float:
+    """Return a bound on the rounding in the objective and the dual objective, which every gap includes.
+
+    In regression, residuals and dual terms are differences of numbers as large as the targets.
+    """
+    epsilon = 2.0**-52 if problem._examples.mass.dtype == torch.float64 else 2.0**-23
+    return epsilon * (32 * objective + 4 * math.sqrt(2 * abs(objective)) * problem._target_size)
 
 
 def _balance(problem: Problem, duals: Tensor) -> Tensor:

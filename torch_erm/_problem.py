@@ -72,8 +72,14 @@ class Problem:
                 classes, targets = None, _targets.regression_targets(labels)
         shared = {"loss": self.loss, "l2": l2, "l1": self.l1, "fit_intercept": self.fit_intercept}
         self._require_agreement(**shared, dtype=matrix.values.dtype, shape_of_a_label=labels.shape[1:])
-        own = n, matrix.shape[1], 1.0 if weights is None else float(weights.max()), classes
-        counts, widths, heaviest, all_classes = zip(*self._gather_from_ranks(own), strict=True)
+        size = (
+            0.0
+            if classes is not None
+            else float(np.abs(targets if weights is None else targets[weights > 0]).max(initial=0))
+        )
+        own = n, matrix.shape[1], 1.0 if weights is None else float(weights.max()), size, classes
+        counts, widths, heaviest, sizes, all_classes = zip(*self._gather_from_ranks(own), strict=True)
+        self._target_size: float = max(sizes)
         if not max(heaviest):
             raise ValueError("sample_weight is zero everywhere; at least one example needs a positive weight.")
         self.l2 = (0.0 if self.l1 > 0 else 1 / sum(counts)) if l2 is None else l2

@@ -34,15 +34,14 @@ _TARGET_GAP = 1e-9
 def demo(options: argparse.Namespace) -> int:
     seconds = _checks.real("--seconds", options.seconds, positive=True)
     if options.data is None:
-        X, y = make_uneven_rows(8000, 50, density=0.8, norms="chisq1", seed=options.seed)
+        X, y = make_uneven_rows(4000, 50, density=0.8, norms="chisq1", seed=options.seed)
         X = X.toarray()
     else:
         X, y, _ = read_data(options.data)
     # Any labels will do for a demo: split them in two at the median class.
     classes = np.unique(y)
     y = (y >= classes[len(classes) // 2]).astype(np.float64)
-    largest_norm = math.sqrt(Problem(X, y, loss="logistic")._squared_norms.max())
-    problem = Problem(X, y, loss="logistic", l2=(largest_norm or 1) / len(y), fit_intercept=False)
+    problem = Problem(X, y, loss="logistic", fit_intercept=False)
     print(f"Logistic regression on {len(y)} examples and {problem.num_features} features, l2 = {problem.l2:.2g}.")
 
     size = min(options.batch_size, len(y))

@@ -58,6 +58,8 @@ def class_targets(labels: Array, classes: Array, *, one_hot: bool) -> Array:
         raise ValueError(f"y has only one class with positive weight, {classes.tolist()}; at least two are needed.")
     if len(classes) > 2 and classes.dtype.kind == "f":
         _checks.require("y", labels, labels == np.round(labels), "class labels, not continuous values, for this loss")
+    if len(classes) > 2 and 16 * len(labels) * len(classes) > _checks.physical_memory():
+        raise MemoryError(f"y has {len(classes)} classes, too many for {len(labels)} examples. Is this a regression?")
     if not one_hot:
         matches: Array = labels[:, None] == (classes[1:] if len(classes) == 2 else classes)
         return matches * 2.0 - 1.0

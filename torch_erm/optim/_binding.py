@@ -105,4 +105,5 @@ class Binding:
         return max(_duality.lower_bound(self.problem, self.backend, self.penalty, duals) for duals in candidates)
 
     def assessment(self, objective: float, bound: float) -> Assessment:
-        return Assessment(objective, bound, _duality.gap_between(objective, bound, self.problem._examples.mass.dtype))
+        gap = max(objective - bound, 0.0) + _duality.rounding_allowance(self.problem, objective)
+        return Assessment(objective, bound, gap)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._duality import Point
+from .._duality import Point, rounding_allowance
 from .._problem import Problem
 from ..errors import DivergenceError
 from ..optim._defaults import steps_one_by_one
@@ -73,7 +73,7 @@ class Run:
                 self.first_stationarity = self.stationarity
         if self.converged:
             self._round_best()
-        elif is_convex and objective - self.dual <= 4 * torch.finfo(point.weight.dtype).eps * objective:
+        elif is_convex and objective - self.dual <= rounding_allowance(self.problem, objective) / 8:
             self.limit = str(point.weight.dtype)
         passes = self._earlier_passes + self.optimizer.effective_passes
         seconds = time.perf_counter() - self._began

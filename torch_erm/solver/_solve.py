@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import os
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -153,12 +152,8 @@ def _robust_start(problem: Problem, options: Options) -> Start:
 def _require_memory(problem: Problem, max_bytes: int | None) -> None:
     n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
     needed = 8 * k * 12 * (n + d)
-    if max_bytes is not None:
-        limit = float(_checks.integer("max_bytes", max_bytes))
-    elif problem.device.type == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    else:
-        limit = math.inf
+    machine = _checks.physical_memory() if problem.device.type == "cpu" else math.inf
+    limit = machine if max_bytes is None else _checks.integer("max_bytes", max_bytes)
     if needed > limit:
         raise MemoryError(
             f"{n} examples, {d} features and {k} outputs need about {needed:,} bytes, above the limit of {limit:,.0f}. "

@@ -40,6 +40,7 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     That is ``min_j p_j n λ γ / (v_j + n λ γ)`` for a convex loss with smoothness 1/γ. For a loss that is not convex it
     is ``min_j p_j n λ² / (‖a_j‖² v_j / γ² + n λ²)``, and the proof needs the mean loss to be convex.
     """
+    problem._require_whole("step_size")
     if problem.loss.smoothness == math.inf:
         raise ValueError(
             "dfSDCA has no safe step for the hinge loss, which is not smooth. Use SDCA or 'smoothed_hinge'."

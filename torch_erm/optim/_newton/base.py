@@ -175,7 +175,7 @@ class SecondOrder(BaseOptimizer):
             return point, binding.assessment(point.objective, -np.inf)
         estimate = self._estimated_gap(point)
         if estimate > tol * point.objective:
-            bound = 0.0 if problem.fit_intercept else max(point.objective - estimate, 0.0)
+            bound = 0.0 if problem.fit_intercept else max(point.objective * (1 - 1e-14) - estimate, 0.0)
             return point, binding.assessment(point.objective, bound)
         # The predictions have been carried along. A proof starts from the data.
         fresh = binding.evaluate(point.weight, point.bias)

@@ -40,6 +40,8 @@ class ProximalNewton(SecondOrder):
                 self._cache.pop("working set")
                 break
             part, here = step
+            if problem.loss.name == "multinomial":
+                part[:-1] -= self._best_common_shift(part[:-1])
             slope = self._gradient_on(working.rows, len(working.features), here)
             violation = self._violation(part, slope)
             if violation <= 2 * goal:
@@ -50,19 +52,41 @@ class ProximalNewton(SecondOrder):
     def _descend(
         self, working: WorkingSet, x: Array, slope: Array, target: Array, here: Trial
     ) -> tuple[Array, Trial] | None:
-        direction, before = target - x, self._penalty(x)
-        change, promised = (
-            self._predict(working.rows, direction),
-            dot(slope, direction) + self._penalty(target) - before,
-        )
+        problem, direction = self._problem, target - x
+        change = self._predict(working.rows, direction)
+
+        def penalty_rise(moved: Array) -> float:
+            new, old = moved[:-1], x[:-1]
+            return problem.l1 * float((np.abs(new) - np.abs(old)).sum()) + problem.l2 / 2 * dot(new - old, new + old)
+
+        first_slope = dot(slope, direction)
+        promised = first_slope + penalty_rise(target)
         for halvings in range(_MOST_HALVINGS):
             length = 0.5**halvings
             moved, trial = x + length * direction if halvings else target, self._try(here.predictions + length * change)
-            rise = trial.loss - here.loss + self._penalty(moved) - before
-            if rise <= 1e-2 * length * promised + 1e-14 * (here.loss + before):
+            rise = trial.loss - here.loss
+            if abs(rise) < 1e-11 * here.loss:
+                # The difference is lost in rounding, but the slopes at both ends still give it.
+                rise = length / 2 * (first_slope + self._total(dot(trial.derivative * problem._mass[:, None], change)))
+            rise += penalty_rise(moved)
+            if rise <= 0.1 * length * promised + 1e-24 * here.loss:
                 self._adapt_damping(working, halvings, rise / min(promised, -1e-300))
                 return moved, trial
         return None
+
+    def _best_common_shift(self, weight: Array) -> Array:
+        """Return the shift of each feature's weights that lowers the penalty most. It changes no probability.
+
+        The model treats the classes apart, and so takes this free direction for a curved one.
+        """
+        l1, l2, k = self._problem.l1, self._problem.l2, weight.shape[1]
+        pulls = np.linspace(-1, 1, k + 1)
+        # The minimiser is the median of the kinks and of the stationary points of the pieces between them.
+        stationary = (
+            weight.mean(1, keepdims=True) + l1 / l2 * pulls if l2 else np.tile(1e300 * pulls.round(9), (len(weight), 1))
+        )
+        shift: Array = np.sort(np.hstack([weight, stationary]))[:, k, None]
+        return shift
 
     def _adapt_damping(self, working: WorkingSet, halvings: int, kept: float) -> None:
         """Add curvature to every example while steps overshoot, as where the loss is flat (Levenberg-Marquardt).
