@@ -18,7 +18,7 @@ def measure(name: str, path: Path, text: bytes, copies: int) -> list[object]:
     tasks = {
         "ours": lambda: erm.load_libsvm(path),
         "sklearn": lambda: load_svmlight_file(str(path)),
-        "svmloader": lambda: svmloader.load_svmfile(str(path)),
+        "svmloader": lambda: svmloader.load_svmfile(str(path), zero_based=False),
         "longer": lambda: erm.load_libsvm(longer),
     }
     seconds, X = interleaved(tasks, 5), erm.load_libsvm(longer)[0]
@@ -35,7 +35,7 @@ def main() -> None:
         sources = {
             "tf-idf, 16 digits": text_like(500_000),
             "ijcnn1, 6 digits": libsvm("ijcnn1.tr.bz2"),
-            "w8a, ones": libsvm("w8a.bz2"),
+            "a9a, ones": libsvm("a9a.bz2"),
         }
         for name, (X, y) in sources.items():
             dump_svmlight_file(X, y, str(path), zero_based=False)

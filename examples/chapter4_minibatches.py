@@ -1,5 +1,6 @@
 """The gain of importance minibatches over uniform ones: in theory, and measured to an error of 1e-10."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ NORMS = ["uniform", "chisq100", "chisq10", "chisq1", "extreme"]
 
 def problem_of(X: Any, y: np.ndarray) -> erm.Problem:
     largest_norm = scipy.sparse.linalg.norm(X, axis=1).max()
+    # Dense rows are faster where few entries are zero, and the theory counts non-zeros either way.
+    X = X.toarray() if X.nnz > 0.5 * np.prod(X.shape) else X
     return erm.Problem(X, y, loss="logistic", l2=largest_norm / len(y), fit_intercept=False)
 
 
@@ -32,13 +35,16 @@ def predicted_gain(problem: erm.Problem, size: int) -> float:
     return importance / uniform
 
 
-def errors_of(problem: erm.Problem, sampler: Any, optimum: float) -> list[float]:
+def errors_of(problem: erm.Problem, sampler: Any, optimum: float) -> tuple[list[int], list[float]]:
     optimizer = erm.DFSDCA.for_problem(zero_weight(problem), problem, sampler, bound="thesis")
-    errors = [optimizer.objective() - optimum]
-    while errors[-1] > TARGET and len(errors) < 5000:
-        optimizer.epoch()
+    epochs, errors = [0], [optimizer.objective() - optimum]
+    while errors[-1] > TARGET and epochs[-1] < 10_000:
+        stride = 1 + epochs[-1] // 30
+        for _ in range(stride):
+            optimizer.epoch()
+        epochs.append(epochs[-1] + stride)
         errors.append(optimizer.objective() - optimum)
-    return errors
+    return epochs, errors
 
 
 def gains(report: Report, name: str, problem: erm.Problem, sizes: list[int], repeats: int) -> list[str]:
@@ -47,11 +53,12 @@ def gains(report: Report, name: str, problem: erm.Problem, sizes: list[int], rep
         epochs = {"uniform": 0.0, "importance": 0.0}
         for seed in range(repeats):
             for label, sampler in samplers_of(problem, size, seed).items():
-                errors = errors_of(problem, sampler, optimum)
-                epochs[label] += crossing(range(len(errors)), errors, TARGET)
+                curve = errors_of(problem, sampler, optimum)
+                epochs[label] += crossing(*curve, TARGET)
                 if seed == 0 and size in (sizes[0], sizes[-1]):
-                    report.curve(name, f"{label}, batch {size}", range(len(errors)), errors, "epochs", "error")
+                    report.curve(name, f"{label}, batch {size}", *curve, "epochs", "error")
         cells.append(f"{predicted_gain(problem, size):.3g} : {epochs['uniform'] / epochs['importance']:.2g}")
+    print(name, *cells, sep=" | ", file=sys.stderr, flush=True)
     return cells
 
 

@@ -33,15 +33,14 @@ def read(folder: Path | None, split: str) -> Split:
     return images.view(-1, 784) / 255, labels.long()
 
 
-def train(name: str, seed: int, training: Split, test: Split, options: argparse.Namespace) -> np.ndarray:
+def train(
+    name: str, decay: float | None, seed: int, training: Split, test: Split, options: argparse.Namespace
+) -> np.ndarray:
     """Return the steps, the seconds, the training loss and the test accuracy after each epoch."""
     torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 10))
     optimizer, n = torch.optim.Adam(model.parameters(), 1e-3), len(training[0])
-    if name == "adaptive":
-        sampler = erm.AdaptiveSampler(n, BATCH, options.decay, floor=options.floor)
-    else:
-        sampler = erm.UniformSampler(n, BATCH, shuffle=True)
+    sampler = erm.UniformSampler(n, BATCH, shuffle=True) if decay is None else erm.AdaptiveSampler(n, BATCH, decay)
     loader = DataLoader(erm.Indexed(TensorDataset(*training)), batch_sampler=sampler)
     records, seconds = [], 0.0
     with SummaryWriter(options.out / "tensorboard" / f"{name}, seed {seed}") as writer:
@@ -52,7 +51,7 @@ def train(name: str, seed: int, training: Split, test: Split, options: argparse.
                 logits = model(x)
                 (draw.weight * F.cross_entropy(logits, target, reduction="none")).mean().backward()
                 optimizer.step()
-                if name == "adaptive":
+                if decay is not None:
                     # The norm of the loss's gradient in the logits stands in for that of the whole gradient.
                     sampler.update(draw, (logits.detach().softmax(1) - F.one_hot(target, 10)).norm(dim=1))
             seconds += time.perf_counter() - start
@@ -69,15 +68,13 @@ def train(name: str, seed: int, training: Split, test: Split, options: argparse.
 def main(arguments: list[str] | None = None) -> None:
     parser = parser_for("fashion_mnist", __doc__)
     parser.add_argument("--seeds", type=int, nargs="*", default=range(5))
-    parser.add_argument("--epochs", type=int, default=15)
-    parser.add_argument("--decay", type=float, default=10)
-    parser.add_argument("--floor", type=float, default=0.2)
+    parser.add_argument("--epochs", type=int, default=10)
     options = parser.parse_args(arguments)
     if options.quick:
         options.seeds, options.epochs = [0], 2
     report, data = Report(options.out), [read(options.data, split) for split in ("train", "t10k")]
-    names = ["shuffled", "adaptive"]
-    runs = np.array([[train(name, seed, *data, options) for name in names] for seed in options.seeds])
+    names = {"shuffled": None, "adaptive, decay=1": 1, "adaptive, decay=10": 10}
+    runs = np.array([[train(*arm, seed, *data, options) for arm in names.items()] for seed in options.seeds])
     goal, rows = runs[:, 0, -1, 2].mean(), []
     for name, mean, spread in zip(names, runs.mean(0), runs.std(0)[:, -1], strict=True):
         steps, seconds, loss, accuracy = mean.T

@@ -50,7 +50,7 @@ def seed_or_default(seed: int | None) -> int:
 def as_array(name: str, value: Any) -> Array:
     """Return a tensor, array or sequence as a NumPy array, which may share its memory."""
     if isinstance(value, torch.Tensor):
-        tensor = (value if value.layout == torch.strided else value.to_dense()).detach().cpu()
+        tensor = value if value.layout == torch.strided else value.to_dense()
         return (tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor).numpy(
             force=True
         )

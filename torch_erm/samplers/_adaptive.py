@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_erm_kernels import Batches
+from torch_erm_kernels.cpu import feedback
 from torch_erm_kernels.cpu.sum_tree import SumTree
 from torch_erm_kernels.interface import Array
 
@@ -22,7 +23,7 @@ from ._draw import Draw, check_draw
 
 RULES = ("residue", "importance", "exact")
 _NEVER = -1
-_LARGEST_SCORE = 1e200
+_NO_NODES = np.empty(0)
 # In compiled epochs, the probabilities are brought up to date after about this many draws.
 _DRAWS_BETWEEN_UPDATES = 1024
 
@@ -33,6 +34,9 @@ class AdaptiveSampler(BaseSampler):
     An example's priority is its score, divided by ``decay`` for each time that it has been drawn in this epoch. One
     that has had no score yet gets the mean of the others. A share ``floor`` of the draws ignores the priorities and is
     uniform, so every example stays reachable and ``draw.weight`` is at most ``1 / floor``.
+
+    A ``decay`` above 1 suits methods whose step settles the drawn example, such as SDCA. For a network with Adam or
+    SGD, use ``decay=1``.
 
     Rank ``r`` draws the examples ``r, r + world_size, ...`` and keeps their scores, so feedback never has to travel.
     """
@@ -60,9 +64,7 @@ class AdaptiveSampler(BaseSampler):
         own = len(range(self.rank, self.num_examples, self.world_size))
         self._tree = SumTree(own)
         # Scores are kept in units of the first feedback's mean, so that 1 suits the examples that have had none.
-        self._scores, self._unit = np.ones(own), 0.0
-        self._visits = np.zeros(own, dtype=np.int32)
-        self._scored_at = np.full(own, _NEVER)
+        self._book, self._unit = np.tile([1.0, 0.0, _NEVER], (own, 1)), 0.0
         self._draws = 0
         self._floor_scores: Array | None = None
         self._floor_tree: SumTree | None = None
@@ -102,7 +104,10 @@ class AdaptiveSampler(BaseSampler):
     def probabilities(self) -> Tensor:
         """The expected count of each example in this rank's next batch."""
         probabilities = np.zeros(self.num_examples)
-        probabilities[self.rank :: self.world_size] = self._size * self._chances(slice(None))
+        share, tree, floor = self._floor_share(), self._tree, self._floor_tree
+        adaptive = tree.leaves * ((1 - share) / tree.total if share < 1 else 0.0)
+        base = 1 / tree.size if floor is None else floor.leaves / floor.total
+        probabilities[self.rank :: self.world_size] = self._size * (adaptive + share * base)
         return torch.from_numpy(probabilities)
 
     def update(self, draw: Draw, scores: Any) -> None:
@@ -111,9 +116,10 @@ class AdaptiveSampler(BaseSampler):
         Feedback may come late or twice: that of an older draw never replaces that of a newer one. Scores that are not
         finite and at least 0 are refused, and change nothing.
         """
-        check_draw(draw, self.num_examples, check_range=True)
-        values = _checks.non_negative_vector("scores", scores, len(draw.index))
-        index = draw.index.cpu().numpy()
+        check_draw(draw, self.num_examples)
+        index, values = draw.index.numpy(force=True), _checks.as_floats("scores", scores)
+        if values.shape != index.shape:
+            values = _checks.non_negative_vector("scores", values, len(index))
         if self.world_size > 1:
             mine = index % self.world_size == self.rank
             _checks.require("draw.index", index, mine, f"an example of rank {self.rank}, whose sampler this is")
@@ -121,19 +127,17 @@ class AdaptiveSampler(BaseSampler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the scores and the position. It takes time in proportion to the number of examples."""
-        arrays = {"scores": self._scores, "visits": self._visits, "scored_at": self._scored_at}
         floor = None if self._floor_scores is None else torch.from_numpy(self._floor_scores)
         state = {"unit": self._unit, "draws": self._draws, "floor_scores": floor, "rng": self._rng.bit_generator.state}
-        return {**super().state_dict(), **state, **{name: torch.tensor(array) for name, array in arrays.items()}}
+        return {**super().state_dict(), **state, "book": torch.tensor(self._book)}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
-        own, floor = self._tree.size, state["floor_scores"]
-        scores, visits = (_checks.non_negative_vector(name, state[name], own) for name in ("scores", "visits"))
+        book, floor = _checks.as_floats("book", state["book"]), state["floor_scores"]
+        _checks.non_negative_vector("scores", book[:, feedback.SCORE], self._tree.size)
         self._set_floor(None if floor is None else _checks.non_negative_vector("floor", floor, self.num_examples))
-        self._scored_at[:] = _checks.as_array("scored_at", state["scored_at"])
-        self._scores[:], self._visits[:] = scores, visits
+        self._book[:] = book
         self._unit, self._draws, self._rng.bit_generator.state = state["unit"], state["draws"], state["rng"]
-        self._tree.leaves[:] = self._priorities(slice(None))
+        feedback.fill_leaves(self._tree.nodes, self._book, 1 / self.decay)
         self._tree.rebuild()
 
     def _signature(self) -> dict[str, Any]:
@@ -151,43 +155,32 @@ class AdaptiveSampler(BaseSampler):
         ranks = np.arange(self.num_examples) % self.world_size
         return Changing(self.floor * self._size * scores / np.bincount(ranks, scores)[ranks], self._global_size)
 
-    def _priorities(self, own: Array | slice) -> Array:
-        return self._scores[own] * np.exp(self._visits[own] * -np.log(self.decay))  # type: ignore[no-any-return]
+    @property
+    def _scores(self) -> Array:
+        return self._book[:, feedback.SCORE]
 
     def _floor_share(self) -> float:
         return self.floor if self._tree.total > 1e-290 else 1.0
 
-    def _chances(self, own: Array | slice) -> Array:
-        """Return the probability that a single draw picks each of these examples."""
-        share, floor = self._floor_share(), self._floor_tree
-        base = 1 / self._tree.size if floor is None else floor.leaves[own] / floor.total
-        return self._tree.leaves[own] * ((1 - share) / self._tree.total if share < 1 else 0.0) + share * base
-
     def _record(self, index: Array, values: Array, serial: int) -> None:
-        own = index // self.world_size if self.world_size > 1 else index
-        stale = self._scored_at[own] > serial
-        if stale.any():
-            own, values = own[~stale], values[~stale]
-        if not self._unit and len(values):
-            self._unit = float((values / len(values)).sum())
-        unit = self._unit or 1.0
-        self._scores[own], self._scored_at[own] = np.minimum(values, _LARGEST_SCORE * unit) / unit, serial
-        self._reprioritise(own)
-
-    def _reprioritise(self, own: Array) -> None:
-        self._tree.leaves[own] = self._priorities(own)
-        self._tree.refresh(own)
+        own, values = np.ascontiguousarray(index // self.world_size if self.world_size > 1 else index), values.copy()
+        unit = self._unit or float((_checks.non_negative_vector("scores", values) / len(values)).sum())
+        tree = self._tree.nodes, self._tree.starts
+        if not feedback.record(tree, self._book, 1 / self.decay, own, values, unit or 1.0, int(serial)):
+            _checks.non_negative_vector("scores", values)
+            _checks.require("draw.index", index, (own >= 0) & (own < self._tree.size), "the index of an example")
+        self._unit = unit
 
     def _start_epoch(self, epoch: int) -> None:
         super()._start_epoch(epoch)
-        scored = self._scored_at != _NEVER
+        scored = self._book[:, feedback.SCORED_AT] != _NEVER
         if self._unit and not scored.all():
             np.copyto(self._scores, self._scores.mean(where=scored), where=~scored)
         self._rng = self._generator(self.rank, epoch)
         self._reset(self._scores)
 
     def _reset(self, scores: Array) -> None:
-        self._scores[:], self._visits[:], self._tree.leaves[:] = scores, 0, scores
+        self._scores[:], self._book[:, feedback.VISITS], self._tree.leaves[:] = scores, 0, scores
         self._tree.rebuild()
 
     def _serial(self, epoch: int, position: int) -> int:
@@ -195,22 +188,18 @@ class AdaptiveSampler(BaseSampler):
         return self._draws
 
     def _next_draws(self, count: int) -> tuple[Array, Array]:
-        floored = self._rng.binomial(count, self._floor_share())
-        fractions = self._rng.random(count)
-        own = np.empty(count, dtype=np.int64)
-        own[floored:] = self._tree.find(fractions[floored:])
-        floor, fractions = self._floor_tree, fractions[:floored]
-        own[:floored] = fractions * self._tree.size if floor is None else floor.find(fractions)
-        self._rng.shuffle(own)
-        inverse_p = 1 / (self._size * self._chances(own))
-        if self.decay > 1:
-            np.add.at(self._visits, own, np.int32(1))
-            self._reprioritise(own)
+        own, chances = np.zeros(count, dtype=np.int64), np.empty(count)
+        tree, floor = self._tree, self._floor_tree
+        trees = (tree.nodes, tree.starts), (_NO_NODES, tree.starts) if floor is None else (floor.nodes, floor.starts)
+        feedback.draw(
+            *trees, self._book, self._floor_share(), 1 / self.decay, self._rng.random(2 * count), own, chances
+        )
+        inverse_p = 1 / self._size / chances
         self._draws += 1
         return (own * self.world_size + self.rank if self.world_size > 1 else own), inverse_p
 
-    def _batch_at(self, epoch: int, position: int) -> tuple[Array, Array]:
-        return self._next_draws(self._size)
+    def _batches_from(self, epoch: int, position: int) -> list[tuple[Array, Array]]:
+        return [self._next_draws(self._size)]
 
     def _batches_at(self, epoch: int, position: int, most: int) -> Drawn:
         count = max(1, min(most, _DRAWS_BETWEEN_UPDATES // self._size, len(self) // 16))

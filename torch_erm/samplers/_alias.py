@@ -43,7 +43,7 @@ class AliasTable:
 
     def pick(self, rng: np.random.Generator, groups: Array, count: int) -> Array:
         """Return ``count`` rows, each with one example from each of ``groups``."""
-        starts, shape = self.offsets[groups], (count, len(groups))
-        slots = (rng.random(shape) * (self.offsets[groups + 1] - starts)).astype(np.int64) + starts
-        picks: Array = np.where(rng.random(shape) < self._keep[slots], self.members[slots], self._alias[slots])
-        return picks.astype(np.int64)
+        picks = np.empty((count, len(groups)), dtype=np.int64)
+        table = self._keep, self.members, self._alias, self.offsets
+        sampling.pick_by_alias(table, groups, rng.random((2, picks.size)), picks.reshape(-1))
+        return picks

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -93,15 +93,17 @@ class BaseSampler(Sampler[list[int]]):
             self._start_epoch(self._epoch + 1)
         self._keep_position = False
         self._newest_pass = this_pass = self._newest_pass + 1
-        epoch, n = self._epoch, self.num_examples
-        for position in range(self._position, len(self)):
-            index, inverse_p = self._batch_at(epoch, position)
-            batch = IndexList(index.tolist())
-            batch._index, batch._weight = index, inverse_p * (len(index) * self.world_size / n)
-            batch._origin = Origin(n, self._serial(epoch, position), self.rank, self.world_size, self._exclusive)
-            if (this_pass, epoch) == (self._newest_pass, self._epoch):
-                self._position, self._keep_position = position + 1, False
-            yield batch
+        epoch, position, length = self._epoch, self._position, len(self)
+        while position < length:
+            serial = self._serial(epoch, position)
+            for index, inverse_p in self._batches_from(epoch, position):
+                batch = IndexList(index.tolist())
+                batch._index, batch._inverse_p = index, inverse_p
+                batch._origin = Origin(self.num_examples, serial, self.rank, self.world_size, self._exclusive)
+                position, serial = position + 1, serial + 1
+                if this_pass == self._newest_pass and epoch == self._epoch:
+                    self._position, self._keep_position = position, False
+                yield batch
         if (this_pass, epoch) == (self._newest_pass, self._epoch):
             self._start_epoch(epoch + 1)
 
@@ -171,10 +173,10 @@ class BaseSampler(Sampler[list[int]]):
             self._block = (epoch, first), self._draw(epoch, first, min(length, len(self) - first))
         return self._block[1], position - first
 
-    def _batch_at(self, epoch: int, position: int) -> tuple[Array, Array]:
-        ((members, offsets), inverse_p), place = self._block_at(epoch, position)
-        span = slice(offsets[place], offsets[place + 1])
-        return members[span], inverse_p[span]
+    def _batches_from(self, epoch: int, position: int) -> Iterable[tuple[Array, Array]]:
+        """Return at least one batch of the epoch, from a position on: its members, and their ``1 / p_j``."""
+        batches, inverse_p = self._batches_at(epoch, position, len(self) - position)
+        return ((batches.members[start:stop], inverse_p[start:stop]) for start, stop in batches.spans())
 
     def _batches_at(self, epoch: int, position: int, most: int) -> Drawn:
         ((members, offsets), inverse_p), place = self._block_at(epoch, position)

@@ -38,20 +38,20 @@ class Draw(NamedTuple):
 class IndexList(list[int]):
     """What a sampler yields: a list of indices that also holds their weights."""
 
-    __slots__ = ("_index", "_origin", "_weight")
+    __slots__ = ("_index", "_inverse_p", "_origin")
     _index: Array
-    _weight: Array
+    _inverse_p: Array
     _origin: Origin
 
     @property
     def draw(self) -> Draw:
         """The batch as a ``Draw``, for loops without a DataLoader."""
-        # Copies, as a view would take its whole block of draws through a worker's queue.
-        return Draw(torch.from_numpy(self._index.copy()), torch.from_numpy(self._weight.copy()), self._origin)
+        weight = self._inverse_p * (len(self._index) * self._origin.world_size / self._origin.num_examples)
+        # A copy, as a view would take its whole block of draws through a worker's queue.
+        return Draw(torch.from_numpy(self._index.copy()), torch.from_numpy(weight), self._origin)
 
 
-def check_draw(draw: Draw, num_examples: int, *, check_range: bool = False) -> None:
-    """Unless ``check_range``, a sampler's own indices are trusted, as reading them would stall a GPU."""
+def check_draw(draw: Draw, num_examples: int) -> None:
     if not isinstance(draw, Draw):
         raise TypeError(f"draw must be the Draw that a loader over Indexed(dataset) yields, got {type(draw).__name__}.")
     index, weight, origin = draw
@@ -62,7 +62,8 @@ def check_draw(draw: Draw, num_examples: int, *, check_range: bool = False) -> N
             "draw.index must be a non-empty int64 vector with one draw.weight for each entry, "
             f"got {index.dtype} of shape {tuple(index.shape)} and weights of shape {tuple(weight.shape)}."
         )
-    if origin is None or check_range:
+    # A sampler's own indices are trusted, as reading them would stall a GPU.
+    if origin is None:
         values = index.cpu().numpy()
         if values.min() < 0 or values.max() >= num_examples:
             place = int(((values < 0) | (values >= num_examples)).argmax())

@@ -126,18 +126,16 @@ def _logistic_step(margin: float, old: float, q: float) -> float:
     if mirrored:
         c, old = q - c, 1 - old
     bound = min(c, 0.0)
-    # The old value is a close start, and its logarithm does not wait for the row's dot product.
-    t, b = math.log(old / (1 - old)), old
-    if not c - 0.5 * q <= t <= bound:
-        t = bound
-        b = 1 / (1 + math.exp(-t))
+    # The root is here if the old value is still right.
+    t = min(max(c - q * old, c - 0.5 * q), bound)
+    b = 1 / (1 + math.exp(-t))
     for _ in range(100):
         slope = b * (1 - b)
         inverse = 1 / (1 + q * slope)
         step = (c - t - q * b) * inverse
         skew, share = 1 - 2 * b, 1 - inverse
-        if not abs(step) > 1e-2:
-            # So near the root, its power series is good to 1e-11 and saves the last exponentials.
+        if not abs(step) > 0.02:
+            # So near the root, its power series is good to 1e-10 and saves the last exponentials.
             bend = 1 - 6 * slope
             second = 0.5 * skew * inverse
             third = inverse * (bend / 6 - 0.5 * share * skew * skew)

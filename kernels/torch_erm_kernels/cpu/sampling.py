@@ -42,6 +42,20 @@ def _fill_alias_table(keep: Array, alias: Array, members: Array, offsets: Array)
                 light = heavy
 
 
+@exact_kernel
+def pick_by_alias(table: tuple[Array, Array, Array, Array], groups: Array, randoms: Array, picks: Array) -> None:
+    """Fill ``picks`` with draws from ``groups``, over and over. Each takes two random numbers."""
+    keep, members, alias, offsets = table
+    for first in range(0, len(picks), len(groups)):
+        for place in range(len(groups)):
+            start, stop = offsets[groups[place]], offsets[groups[place] + 1]
+            picks[first + place] = start + int(randoms[0, first + place] * (stop - start))
+    # A loop of its own, without a branch, so that the cache misses overlap.
+    for place in range(len(picks)):
+        slot = np.uint64(picks[place])
+        picks[place] = alias[slot] + (members[slot] - alias[slot]) * (randoms[1, place] < keep[slot])
+
+
 def balanced_groups(scores: Array, count: int) -> Array:
     """Give each score, largest first, to the group with the smallest total so far. Return each one's group."""
     groups = np.empty(len(scores), dtype=np.int32)

@@ -23,7 +23,9 @@ class SumTree:
         while widths[-1] > _FAN:
             widths.append(-(-widths[-1] // _FAN**2) * _FAN)
         self.starts = np.cumsum([0, *widths])
-        self.nodes = np.zeros(self.starts[-1] + 1)
+        # Aligned, so that a node's children do not straddle two cache lines.
+        room = np.zeros(self.starts[-1] + 1 + _FAN)
+        self.nodes = room[-room.ctypes.data // 8 % _FAN :][: self.starts[-1] + 1]
 
     @property
     def leaves(self) -> Array:
@@ -38,12 +40,12 @@ class SumTree:
 
     def refresh(self, index: Array) -> None:
         """Bring the sums above these leaves up to date."""
-        _refresh(self.nodes, self.starts, index)
+        refresh_above(self.nodes, self.starts, index)
 
     def find(self, fractions: Array) -> Array:
         """Return the leaf at each fraction of the total. While the total is positive, so is every leaf returned."""
         found = np.zeros(len(fractions), dtype=np.int64)
-        _find(self.nodes, self.starts, fractions * self.total, found)
+        find_leaves(self.nodes, self.starts, fractions * self.total, found, len(found))
         return found
 
     def draw_and_divide(self, fractions: Array, divisor: float) -> Array:
@@ -55,22 +57,27 @@ class SumTree:
 
 @exact_helper
 def _sum_children(nodes: Array, starts: Array, level: int, parent: int) -> None:
-    first = starts[level] + parent * _FAN
-    low = (nodes[first] + nodes[first + 1]) + (nodes[first + 2] + nodes[first + 3])
-    high = (nodes[first + 4] + nodes[first + 5]) + (nodes[first + 6] + nodes[first + 7])
-    nodes[starts[level + 1] + parent] = low + high
+    total = 0.0
+    for child in range(np.uint64(_FAN)):
+        total += nodes[np.uint64(starts[level] + parent * _FAN) + child]
+    nodes[np.uint64(starts[level + 1] + parent)] = total
 
 
 @exact_helper
 def _descend(nodes: Array, first: int, target: float) -> tuple[int, float]:
-    # Takes the last positive child that starts at or below the target, so rounding never lands on an empty one.
-    chosen, below, running = 0, 0.0, 0.0
-    for child in range(_FAN):
-        value = nodes[np.uint64(first + child)]
-        take = (value > 0) & (running <= target)
-        chosen, below = (child if take else chosen), (running if take else below)
-        running += value
-    return chosen, target - below
+    # Halves the children three times. It never enters an empty half, so rounding cannot land on an empty leaf.
+    at = np.uint64(first)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    left = (nodes[at] + nodes[at + one]) + (nodes[at + two] + nodes[at + three])
+    far = at + four
+    right = (nodes[far] + nodes[far + one]) + (nodes[far + two] + nodes[far + three])
+    turn = np.uint64((target >= left) & (right > 0))
+    at, target = at + turn * four, target - left * turn
+    left = nodes[at] + nodes[at + one]
+    turn = np.uint64((target >= left) & (nodes[at + two] + nodes[at + three] > 0))
+    at, target = at + turn * two, target - left * turn
+    turn = np.uint64((target >= nodes[at]) & (nodes[at + one] > 0))
+    return int(np.int64(at + turn)) - first, target - nodes[at] * turn
 
 
 @exact_kernel
@@ -81,22 +88,22 @@ def _rebuild(nodes: Array, starts: Array) -> None:
 
 
 @exact_kernel
-def _refresh(nodes: Array, starts: Array, index: Array) -> None:
+def refresh_above(nodes: Array, starts: Array, index: Array) -> None:
     for level in range(len(starts) - 1):
-        for leaf in index:
-            _sum_children(nodes, starts, level, leaf >> (3 * level + 3))
+        parents = (starts[level + 1] - starts[level]) // _FAN
+        for place in range(min(parents, len(index))):
+            _sum_children(nodes, starts, level, place if parents <= len(index) else index[place] >> (3 * level + 3))
 
 
 @exact_kernel
-def _find(nodes: Array, starts: Array, targets: Array, found: Array) -> None:
+def find_leaves(nodes: Array, starts: Array, targets: Array, found: Array, count: int) -> None:
     # Level by level, so that the cache misses of different draws overlap.
     for level in range(len(starts) - 2, -1, -1):
-        for draw in range(len(found)):
+        for draw in range(np.uint64(count)):
             child, targets[draw] = _descend(nodes, starts[level] + found[draw] * _FAN, targets[draw])
             found[draw] = found[draw] * _FAN + child
             if level:
                 prefetch(nodes, starts[level - 1] + found[draw] * _FAN)
-                prefetch(nodes, starts[level - 1] + found[draw] * _FAN + _FAN - 1)
 
 
 @exact_kernel
