@@ -105,6 +105,7 @@ class Workers:
         except EOFError:
             answer = "crashed"
         process.kill()
+        process.join()
         del self._running[package]
         return answer
 
@@ -140,7 +141,7 @@ def loosest_tolerance(
     return f"stalls at an error of {trace[-1][1]:.0e}"
 
 
-def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: int) -> dict[str, Any]:
+def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: int, peers: list[str]) -> dict[str, Any]:
     import torch_erm as erm
 
     X, y, options = workload.load()
@@ -152,7 +153,7 @@ def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: i
         tight = erm.solve(erm.Problem(X, y, **options), tol=1e-8, warm_start=default)
         optimum = objective(X, y, tight.weight.numpy(), tight.bias.numpy(), options)
     found, traces, rival = {}, collections.defaultdict(list), math.inf
-    for name in contenders(X.shape, **options):
+    for name in (name for name in contenders(X.shape, **options) if any(part in name for part in peers)):
         found[name] = loosest_tolerance(workers, path, name, optimum, cap, rival, traces[name])
         rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
     for name in ["ours auto", *["ours shuffled"] * (default.method == "sdca")]:
@@ -210,7 +211,7 @@ def plot(records: list[dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     shown = [record for record in records if record["name"] in PLOTTED] or records[:3]
-    figure = Figure((4 * len(shown), 3.4), layout="constrained")
+    figure = Figure((4 * len(shown), 4.2), layout="constrained")
     for place, record in enumerate(shown, 1):
         axes = figure.add_subplot(1, len(shown), place, xscale="log", yscale="log", xlabel="seconds", ylim=(1e-8, 3))
         axes.set_title(record["name"], fontsize=10)
@@ -225,7 +226,9 @@ def plot(records: list[dict[str, Any]], path: Path) -> None:
                     else {"linewidth": 1, "label": name}
                 )
                 axes.plot(seconds, errors.clip(1e-8), marker=".", **style)
-        axes.legend(fontsize=6, loc="lower left")
+        axes.tick_params(which="minor", labelbottom=False)
+        axes.set_xlim(np.array(axes.get_xlim()) * [0.4, 1.5])
+        axes.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     figure.savefig(path, dpi=90)
 
 
@@ -234,6 +237,7 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=[""], help="run the problems whose names contain one of these")
+    parser.add_argument("--peers", nargs="*", default=[""], help="the same for the peers")
     parser.add_argument("--cap", type=float, default=60, help="seconds after which a run is cut off")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--json", type=Path, help="also write every solver's outcome here")
@@ -256,7 +260,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for workload in workloads():
             if any(part in workload.name for part in options.only):
-                records.append(compare(workers, workload, folder, options.cap, options.repeats))
+                records.append(compare(workers, workload, folder, options.cap, options.repeats, options.peers))
                 print_row(row_of(records[-1]))
                 if options.json:
                     options.json.write_text(json.dumps(records, indent=1))

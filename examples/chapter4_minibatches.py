@@ -57,7 +57,7 @@ def gains(report: Report, name: str, problem: erm.Problem, sizes: list[int], rep
                 epochs[label] += crossing(*curve, TARGET)
                 if seed == 0 and size in (sizes[0], sizes[-1]):
                     report.curve(name, f"{label}, batch {size}", *curve, "epochs", "error")
-        cells.append(f"{predicted_gain(problem, size):.3g} : {epochs['uniform'] / epochs['importance']:.2g}")
+        cells.append(f"{predicted_gain(problem, size):.3g} : {epochs['uniform'] / epochs['importance']:.3g}")
     print(name, *cells, sep=" | ", file=sys.stderr, flush=True)
     return cells
 

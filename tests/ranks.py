@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 # Forked from a server that has imported torch once, which saves seconds for each process.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch", "numba", "scipy.sparse"])
+_CONTEXT.set_forkserver_preload(["torch._dynamo", "torch_erm.solver._solve", "pytest", "scipy.stats"])
 
 
 def _run(function, rank, world_size, folder, arguments):

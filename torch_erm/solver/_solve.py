@@ -151,7 +151,7 @@ def _robust_start(problem: Problem, options: Options) -> Start:
 
 def _require_memory(problem: Problem, max_bytes: int | None) -> None:
     n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-    needed = 8 * k * 12 * (n + d)
+    needed = 8 * k * 16 * (n + d)
     machine = _checks.physical_memory() if problem.device.type == "cpu" else math.inf
     limit = machine if max_bytes is None else _checks.integer("max_bytes", max_bytes)
     if needed > limit:
