@@ -255,7 +255,7 @@ class SDCA(BaseOptimizer):
         """Let one plan cover several passes where they are too short to pay for the planning and the gap."""
         n, entries = len(self.duals), self._bound().problem._examples.matrix.values.numel()
         # Long rows take no longer in random order, so there the pass for the scores is the larger burden.
-        self._plan_length = n * min(max(300_000 // (entries + 50 * n), 3 if entries > 500 * n else 1), 16)
+        self._plan_length = n * min(max(300_000 // (entries + 50 * n), 2 if entries > 500 * n else 1), 16)
 
     def _warm_start(self, weight: Tensor, bias: Tensor) -> None:
         """Start from the dual values that a model implies, shrunk as far as raises the dual objective."""

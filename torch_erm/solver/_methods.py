@@ -76,6 +76,10 @@ def first_method(problem: Problem, method: str, options: Options) -> str:
 def should_leave_dual(problem: Problem, history: Sequence[Record], tol: float) -> bool:
     """Tell whether SDCA, at its recent rate, would take longer to finish than a second-order method."""
     epochs = len(history) - 1
+    if problem._world_size > 1 and problem.loss.smoothness < math.inf:
+        # Errors of different ranks that cancel in the weights look steep to each rank, and so are mended very slowly.
+        # The first rounds do not feel that, and leave L-BFGS a good start.
+        return epochs >= 2 and history[-1].gap > history[-2].gap / 8
     if epochs < 6 or epochs % 3:
         return False
     now, before = history[-1], history[epochs // 2]
