@@ -204,5 +204,7 @@ class _Bar:
 
     def show(self, run: Run) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"{run.method}, objective {run.objective:.8g}, gap {run.gap:.1e}", refresh=False)
+            # Until a bound has been worked out, the gap is just the objective.
+            gap = f", gap {run.gap:.1e}" if run.dual > 0 else ""
+            self._bar.set_postfix_str(f"{run.method}, objective {run.objective:.8g}{gap}", refresh=False)
             self._bar.update()
