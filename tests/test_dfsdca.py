@@ -31,7 +31,7 @@ def test_the_main_loop_reaches_the_optimum_on_w8a(dtype, tolerance):
             optimizer.zero_grad()
             F.binary_cross_entropy_with_logits(optimizer.track(model(x), draw).squeeze(1), target).backward()
             optimizer.step()
-    peer = LogisticRegression(C=1 / (1e-3 * len(y)), solver="newton-cholesky", tol=1e-14).fit(sparse, labels)
+    peer = LogisticRegression(C=1 / (1e-3 * len(y)), solver="newton-cholesky", tol=1e-13).fit(sparse, labels)
     best = plain.objective(sparse, labels, peer.coef_, peer.intercept_, loss="logistic", l2=1e-3)
     found = plain.objective(sparse, labels, model.weight.detach(), model.bias.detach(), loss="logistic", l2=1e-3)
     assert found - best <= min(tolerance * best, optimizer.gap() + 1e-15)
@@ -205,7 +205,7 @@ class TestGuards:
             self.loss(draw).backward()
             (0.1 * self.model.weight.square().sum()).backward()
             self.optimizer.step()
-        best = erm.solve(erm.Problem(self.X, self.y, loss="squared", l2=0.3), tol=1e-14)
+        best = erm.solve(erm.Problem(self.X, self.y, loss="squared", l2=0.3), tol=1e-13)
         torch.testing.assert_close(self.model.weight.detach(), best.weight, rtol=0, atol=1e-5)
 
     def test_another_loss_than_the_problems(self):

@@ -224,7 +224,9 @@ def test_a_seeded_solve_leaves_torchs_generator_alone():
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_is_heard():
     script = """
-import numpy as np, torch_erm as erm
+import signal, numpy as np, torch_erm as erm
+# A shell starts background jobs with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 rng = np.random.default_rng(0)
 problem = erm.Problem(rng.random((3000, 300)), rng.random(3000), loss="squared", l2=1e-12)
 erm.solve(problem, method="sdca", max_epochs=1)
