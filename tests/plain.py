@@ -38,7 +38,7 @@ def objective(X, y, weight, bias, *, loss, l2, l1=0.0, sample_weight=None, fit_i
     return np.average(losses, weights=sample_weight) + l2 / 2 * (weight**2).sum() + l1 * np.abs(weight).sum()
 
 
-def optimum(X, y, *, loss, l2, l1=0.0, sample_weight=None, fit_intercept=True, bounds=(-np.inf, np.inf)):
+def optimum(X, y, *, loss, l2, l1=0.0, sample_weight=None, fit_intercept=True, box=(-np.inf, np.inf)):
     """Minimise over the positive and negative parts of the weight, which makes the L1 term smooth."""
     X = X.toarray() if scipy.sparse.issparse(X) else np.asarray(X, dtype=float)
     targets = targets_of(y, loss)
@@ -59,7 +59,7 @@ def optimum(X, y, *, loss, l2, l1=0.0, sample_weight=None, fit_intercept=True, b
         value = mass @ FORMULAS[loss](z, targets).sum(1) + l2 / 2 * (weight**2).sum() + l1 * (up + down).sum()
         return value, np.concatenate([(smooth + l1).ravel(), (l1 - smooth).ravel(), mass @ slopes])
 
-    limits = [(0, bounds[1])] * (k * d) + [(0, -bounds[0])] * (k * d) + [(None, None) if fit_intercept else (0, 0)] * k
+    limits = [(0, box[1])] * (k * d) + [(0, -box[0])] * (k * d) + [(None, None) if fit_intercept else (0, 0)] * k
     options = {"ftol": 0, "gtol": 1e-11, "maxiter": 5000, "maxcor": 30}
     start = np.zeros(2 * k * d + k)
     return scipy.optimize.minimize(value_and_gradient, start, jac=True, bounds=limits, options=options).fun

@@ -1,6 +1,7 @@
 """What the files in stored/ hold. Run this to write the files of a new format version; never replace an old one."""
 
 import itertools
+import pickle
 import warnings
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 
 import torch_erm as erm
+from torch_erm.sklearn import ERMClassifier
 
 FOLDER = Path(__file__).parent / "stored"
 # No random generator is involved, so this is the same data under any NumPy.
@@ -58,6 +60,7 @@ def training(name):
 def write(folder):
     folder.mkdir()
     erm.solve(problem(), tol=1e-13).save(folder / "model.pt")
+    (folder / "estimator.pickle").write_bytes(pickle.dumps(ERMClassifier(l2=0.1, tol=1e-13).fit(X, LABELS)))
     for method in ("sdca", "newton"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", erm.ConvergenceWarning)

@@ -34,7 +34,7 @@ def descent(function, width, *arguments, **options):
     return x, optimizer, closure
 
 
-@pytest.mark.parametrize("penalty", [{}, {"l1": 2e-3}, {"l2": 1e-2}, {"l1": 1e-3, "l2": 1e-2, "bounds": (-0.1, 0.2)}])
+@pytest.mark.parametrize("penalty", [{}, {"l1": 2e-3}, {"l2": 1e-2}, {"l1": 1e-3, "l2": 1e-2, "box": (-0.1, 0.2)}])
 @pytest.mark.parametrize("smoothness", ["matrix", "diagonal", "number", "backtracking"])
 @pytest.mark.parametrize(("rule", "size"), RULES)
 def test_every_step_descends_by_what_it_promised(rule, size, smoothness, penalty):
@@ -61,7 +61,7 @@ def test_every_step_descends_by_what_it_promised(rule, size, smoothness, penalty
         assert objective() <= before - optimizer.proportion() * optimizer.stationarity() + 1e-15
         assert objective() + 1 <= (1 - optimizer.proportion() * optimizer.forcing(-1)) * (before + 1) + 1e-15
     assert objective() < start
-    assert "bounds" not in penalty or (x.min() >= -0.1 and x.max() <= 0.2)
+    assert "box" not in penalty or (x.min() >= -0.1 and x.max() <= 0.2)
 
 
 @pytest.mark.parametrize("l1", [0, 2e-3])
@@ -178,14 +178,14 @@ def test_compiled_steps_are_those_of_the_thesis():
 
 
 @pytest.mark.parametrize(("rule", "size"), [*RULES, (lambda step, x, gradient: [step % 7, 0], 2)])
-@pytest.mark.parametrize("options", [{"l2": 0.05}, {"l1": 0.02, "l2": 0.0}, {"l2": 0.01, "bounds": (-0.3, 0.2)}])
+@pytest.mark.parametrize("options", [{"l2": 0.05}, {"l1": 0.02, "l2": 0.0}, {"l2": 0.01, "box": (-0.3, 0.2)}])
 def test_every_rule_solves_a_problem_with_a_true_gap(rule, size, options):
     X, y = small_data(sparse=True)
     problem = erm.Problem(X, y, loss="logistic", l2=options["l2"], l1=options.get("l1", 0))
     best, models = plain.optimum(X, y, loss="logistic", **options), [linear_for(problem), linear_for(problem)]
     optimizer, stepped = (
         erm.BlockCoordinateDescent.for_problem(
-            model.parameters(), problem, rule=rule, block_size=size, bounds=options.get("bounds"), seed=0
+            model.parameters(), problem, rule=rule, block_size=size, box=options.get("box"), seed=0
         )
         for model in models
     )
@@ -220,7 +220,7 @@ def test_a_change_to_the_parameters_is_followed():
         ({"smoothness": -np.eye(3)}, "positive semidefinite"),
         ({"rule": "best"}, "rule='best' is unknown"),
         ({"block_size": 4}, "more than the 3 coordinates"),
-        ({"bounds": (1, 0)}, "leaves no room"),
+        ({"box": (1, 0)}, "leaves no room"),
         ({"rule": lambda *_: [3]}, r"block\[0\] is 3"),
     ],
 )

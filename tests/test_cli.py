@@ -63,6 +63,15 @@ def test_predictions_use_the_models_labels_width_and_index_base(run, tmp_path):
     }
 
 
+def test_a_model_from_python_takes_the_index_base_from_the_file_or_the_flag(run, tmp_path):
+    erm.solve(erm.Problem(np.eye(3), [10, 20, 30], loss="multinomial")).save("model")
+    (tmp_path / "with_zero").write_text("10 0:1\n20 1:1\n")
+    (tmp_path / "without_zero").write_text("20 1:1\n")
+    assert run("predict", "with_zero", "model")[1].split() == ["10", "20"]
+    assert run("predict", "without_zero", "model")[1].split() == ["10"]
+    assert run("predict", "without_zero", "model", "--index-base", 0)[1].split() == ["20"]
+
+
 @pytest.mark.parametrize(("loss", "solver"), [("logistic", "logistic"), ("squared_hinge", "svm")])
 def test_a9a_gives_liblinears_accuracy(run, loss, solver):
     from sklearn.linear_model import LogisticRegression

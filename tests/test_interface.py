@@ -8,7 +8,9 @@ import subprocess
 import sys
 
 import pytest
+import torch
 
+import stored_formats
 import torch_erm as erm
 import torch_erm.sklearn
 from cases import ROOT
@@ -46,8 +48,22 @@ def describe(name, value):
             yield f"{name}.{member}{signature_of(attribute) if is_method else ''}"
 
 
+def instances():
+    """Objects whose attributes are set when they are built, and so cannot be read off their classes."""
+    problem, weight = stored_formats.problem(), torch.zeros(1, 3, requires_grad=True)
+    yield from (problem, erm.solve(problem).history[0], next(iter(erm.UniformSampler(3, 1))))
+    yield from (build(0) for build in stored_formats.SAMPLERS.values())
+    yield from (erm.DFSDCA([weight], 3, 0.1, 0.1), erm.ModuleDFSDCA([weight], 3, 0.1, 0.1))
+    yield erm.sklearn.ERMClassifier().fit(stored_formats.X, stored_formats.LABELS)
+
+
+def attributes_of(instance):
+    names = getattr(instance, "_fields", None) or sorted(getattr(instance, "__dict__", None) or vars(type(instance)))
+    return f"{type(instance).__name__} holds {', '.join(name for name in names if not name.startswith('_'))}"
+
+
 def interface():
-    lines = []
+    lines = [attributes_of(instance) for instance in instances()]
     for prefix, module in (("", erm), ("losses.", erm.losses), ("sklearn.", torch_erm.sklearn)):
         lines += [
             line

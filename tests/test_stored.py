@@ -1,6 +1,7 @@
 """Model files and checkpoints, and that everything stored by any release still opens."""
 
 import os
+import pickle
 import shutil
 
 import numpy as np
@@ -20,10 +21,23 @@ OPTIONS = {"loss": "logistic", "l2": 0.1}
 @releases
 def test_stored_model(folder):
     model = erm.LinearModel.load(folder / "model.pt")
-    assert (model.classes.tolist(), model.loss, model.zero_based) == (["no", "yes"], erm.losses.Logistic(), False)
+    assert (model.classes.tolist(), model.loss, model.zero_based) == (["no", "yes"], erm.losses.Logistic(), None)
     assert plain.objective(X, LABELS, model.weight, model.bias, **OPTIONS) == pytest.approx(
         plain.optimum(X, LABELS, **OPTIONS)
     )
+
+
+@releases
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_stored_estimator(folder, monkeypatch):
+    content = (folder / "estimator.pickle").read_bytes()
+    estimator = pickle.loads(content)
+    found = plain.objective(X, LABELS, estimator.coef_, estimator.intercept_, **OPTIONS)
+    assert found == pytest.approx(plain.optimum(X, LABELS, **OPTIONS))
+    assert (estimator.predict(X) == "yes").tolist() == (X @ estimator.coef_[0] + estimator.intercept_ > 0).tolist()
+    monkeypatch.setattr(erm.sklearn, "PICKLE_VERSION", 0)
+    with pytest.raises(ValueError, match="has version 1; this release reads 0"):
+        pickle.loads(content)
 
 
 @releases

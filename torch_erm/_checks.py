@@ -51,9 +51,8 @@ def as_array(name: str, value: Any) -> Array:
     """Return a tensor, array or sequence as a NumPy array, which may share its memory."""
     if isinstance(value, torch.Tensor):
         tensor = value if value.layout == torch.strided else value.to_dense()
-        return (tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor).numpy(
-            force=True
-        )
+        is_half = tensor.is_floating_point() and tensor.element_size() < 4
+        return (tensor.float() if is_half else tensor).numpy(force=True)
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"{name}{place_of(np.ma.getmaskarray(value))} is masked; fill or drop missing values first.")
     try:

@@ -21,7 +21,7 @@ from .errors import FormatError
 MODEL_VERSION = 1
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LinearModel:
     """The model ``x ↦ weight @ x + bias``, with what is needed to turn its outputs into the user's labels.
 
@@ -29,7 +29,8 @@ class LinearModel:
         weight: Outputs × features, as in ``nn.Linear``.
         bias: One for each output; zeros if no intercept was fitted.
         classes: The sorted labels, or ``None`` for regression. With one output, a positive value means the second.
-        zero_based: Whether feature indices start at 0 in this model's LIBSVM files.
+        zero_based: Whether feature indices start at 0 in this model's LIBSVM files; ``None`` if it was not
+            trained from one by ``torch-erm train``.
     """
 
     weight: Tensor
@@ -37,7 +38,7 @@ class LinearModel:
     loss: losses.Loss
     classes: Array | None
     fit_intercept: bool
-    zero_based: bool
+    zero_based: bool | None = None
 
     @property
     def num_features(self) -> int:
@@ -76,9 +77,8 @@ class LinearModel:
             raise ValueError(f"the {self.loss.name} loss gives no probabilities; use 'logistic' or 'multinomial'.")
         outputs = self.decision_function(X).cpu()
         if self.loss.name == "logistic":
-            outputs = torch.nn.functional.logsigmoid(
-                torch.cat([-outputs, outputs], 1) if len(self.bias) == 1 else outputs
-            )
+            by_class = torch.cat([-outputs, outputs], 1) if len(self.bias) == 1 else outputs
+            outputs = torch.nn.functional.logsigmoid(by_class)
         return outputs.log_softmax(1)
 
     def save(self, path: FilePath) -> None:
@@ -106,7 +106,14 @@ class LinearModel:
             fits = classes is None or len(classes) == max(len(bias), 2)
             if not fits or weight.shape != (len(bias), content["num_features"]):
                 raise ValueError("its sizes do not agree")
-            return LinearModel(weight, bias, loss, classes, "bias" in state, content["zero_based"])
+            return LinearModel(
+                weight=weight,
+                bias=bias,
+                loss=loss,
+                classes=classes,
+                fit_intercept="bias" in state,
+                zero_based=content["zero_based"],
+            )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FormatError(f"{path}: the model in it is damaged ({error}).") from None
 

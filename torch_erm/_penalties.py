@@ -12,16 +12,16 @@ from torch_erm_kernels.reference.steps import proximal_step, soft_threshold
 
 from . import _checks
 
-Bounds = tuple[float | None, float | None]
+Box = tuple[float | None, float | None]
 
 
-def checked_penalty(l1: float, l2: float, bounds: Bounds | None) -> Penalty:
-    if bounds is not None and len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
-    low, high = bounds or (None, None)
+def checked_penalty(l1: float, l2: float, box: Box | None) -> Penalty:
+    if box is not None and len(box) != 2:
+        raise ValueError(f"box must be a pair (lower, upper), got {box!r}.")
+    low, high = box or (None, None)
     lower, upper = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     if not (lower <= upper and lower < math.inf and upper > -math.inf):
-        raise ValueError(f"bounds={bounds!r} leaves no room: lower must be at most upper.")
+        raise ValueError(f"box={box!r} leaves no room: lower must be at most upper.")
     return Penalty(_checks.real("l1", l1), _checks.real("l2", l2), lower, upper)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import math
 from typing import Any, TypeVar
@@ -67,16 +68,12 @@ class Problem:
             labels = _targets.as_labels(y, n)
             weights = _checks.non_negative_vector("sample_weight", sample_weight, n) if self._is_weighted else None
             if self.loss.is_classification:
-                classes = _targets.classes_in(labels, None if weights is None else weights > 0)
+                classes, size = _targets.classes_in(labels, None if weights is None else weights > 0), 0.0
             else:
                 classes, targets = None, _targets.regression_targets(labels)
+                size = float(np.abs(targets if weights is None else targets[weights > 0]).max(initial=0))
         shared = {"loss": self.loss, "l2": l2, "l1": self.l1, "fit_intercept": self.fit_intercept}
         self._require_agreement(**shared, dtype=matrix.values.dtype, shape_of_a_label=labels.shape[1:])
-        size = (
-            0.0
-            if classes is not None
-            else float(np.abs(targets if weights is None else targets[weights > 0]).max(initial=0))
-        )
         own = n, matrix.shape[1], 1.0 if weights is None else float(weights.max()), size, classes
         counts, widths, heaviest, sizes, all_classes = zip(*self._gather_from_ranks(own), strict=True)
         self._target_size: float = max(sizes)
@@ -131,6 +128,14 @@ class Problem:
             f"{type(self).__name__}({self.num_examples} × {self.num_features}, loss={self.loss!r}, l2={self.l2:g}, "
             f"l1={self.l1:g}, fit_intercept={self.fit_intercept})"
         )
+
+    def _variant(self, *, loss: losses.Loss | None = None, l2: float | None = None, l1: float | None = None) -> Problem:
+        """Return a problem on the same data. A new loss must code its targets as the old one does."""
+        variant = copy.copy(self)
+        variant.l2, variant.l1 = self.l2 if l2 is None else l2, self.l1 if l1 is None else l1
+        if loss is not None:
+            variant.loss, variant._examples = loss, self._examples._replace(loss=loss._spec)
+        return variant
 
     def _like_parameters(self, name: str, value: Any, shapes: list[tuple[int, ...]]) -> Tensor:
         array = _checks.as_floats(name, value)

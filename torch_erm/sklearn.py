@@ -26,6 +26,8 @@ from .solver._solve import solve
 
 __all__ = ["ERMClassifier", "ERMRegressor"]
 
+PICKLE_VERSION = 1
+_VERSION_KEY = "_torch_erm_version"
 # Problem checks that values are finite, and says where they are not.
 _ACCEPTED = {"accept_sparse": True, "dtype": [np.float64, np.float32], "ensure_all_finite": False}
 
@@ -33,6 +35,14 @@ _ACCEPTED = {"accept_sparse": True, "dtype": [np.float64, np.float32], "ensure_a
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     coef_: Array
     intercept_: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), _VERSION_KEY: PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (version := state.pop(_VERSION_KEY, None)) != PICKLE_VERSION:
+            raise ValueError(f"the pickled estimator has version {version}; this release reads {PICKLE_VERSION}.")
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -73,7 +73,7 @@ def predict(options: argparse.Namespace) -> int:
     model = LinearModel.load(options.model)
     if model.classes is None and len(model.weight) > 1:
         raise ValueError("the model has several targets, which a LIBSVM file cannot hold; use it from Python.")
-    X, y, _ = read_data(options.data, model.num_features, model.zero_based, options.max_index, options.max_line_bytes)
+    X, y, _ = read_data(options, model)
     predictions = model.predict(X)
     lines = [str(_tidy(label)) for label in predictions.tolist()]
     if options.probabilities:
@@ -108,21 +108,22 @@ def advise(options: argparse.Namespace) -> int:
     return 0
 
 
-def read_data(
-    path: str, num_features: int | None = None, zero_based: bool | None = None, *limits: int
-) -> tuple[Any, Array, bool]:
+def read_data(options: argparse.Namespace, model: LinearModel | None = None) -> tuple[Any, Array, bool]:
+    """Return the rows, the labels, and whether indices start at 0. A model sets the width and the default base."""
+    path, width = options.data, None if model is None else model.num_features
+    known = None if model is None else model.zero_based
+    zero_based = known if options.index_base is None else options.index_base == 0
     with contextlib.ExitStack() as stack:
         file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if sys.stderr.isatty():
             size = os.fstat(file.fileno()).st_size or None
             file = stack.enter_context(tqdm.wrapattr(file, "read", size, desc="read", leave=False, delay=0.5))
-        return read_libsvm(file, num_features, zero_based, np.float64, *limits)
+        return read_libsvm(file, width, zero_based, np.float64, options.max_index, options.max_line_bytes)
 
 
 def _read_problem(options: argparse.Namespace) -> tuple[Problem, bool]:
     loss = losses._resolve(options.loss)
-    zero_based = None if options.index_base is None else options.index_base == 0
-    X, y, zero_based = read_data(options.data, None, zero_based, options.max_index, options.max_line_bytes)
+    X, y, zero_based = read_data(options)
     l2 = options.l2 if options.C is None else losses._l2_from_cost(loss, options.C, len(y))
     return Problem(X, y, loss=loss, l2=l2, l1=options.l1, fit_intercept=not options.no_intercept), zero_based
 

@@ -37,7 +37,7 @@ def demo(options: argparse.Namespace) -> int:
         X, y = make_uneven_rows(4000, 50, density=0.8, norms="chisq1", seed=options.seed)
         X = X.toarray()
     else:
-        X, y, _ = read_data(options.data)
+        X, y, _ = read_data(options)
     # Any labels will do for a demo: split them in two at the median class.
     classes = np.unique(y)
     y = (y >= classes[len(classes) // 2]).astype(np.float64)

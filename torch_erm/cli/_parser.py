@@ -6,6 +6,7 @@ import argparse
 from typing import NoReturn
 
 from .. import __version__
+from ..data._limits import MAX_INDEX, MAX_LINE_BYTES
 
 _LOSSES = "logistic, multinomial, hinge, squared_hinge, smoothed_hinge, squared, huber, sigmoid, cauchy or tukey"
 _DATA = "a LIBSVM file, plain or compressed; - for standard input"
@@ -60,8 +61,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     for reader in (train, predict, advise):
         reader.add_argument("--json", action="store_true", help="print the summary as JSON")
-        reader.add_argument("--max-index", type=int, default=2**30, help="largest feature index (default: 2^30)")
-        reader.add_argument("--max-line-bytes", type=int, default=2**30, help="longest line (default: 2^30)")
+    for reader in (demo, train, predict, advise):
+        _add_file_arguments(reader, "the model's, or else " if reader is predict else "")
     return parser
 
 
@@ -72,6 +73,12 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     strength.add_argument("-C", "-c", "--C", dest="C", type=float, help="LIBLINEAR's C, in place of --l2")
     parser.add_argument("--l1", type=float, default=0.0, help="the L1 penalty (default: 0)")
     parser.add_argument("--no-intercept", action="store_true", help="fit no intercept, as LIBLINEAR by default")
+
+
+def _add_file_arguments(parser: argparse.ArgumentParser, known_base: str) -> None:
+    base = f"the first index (default: {known_base}0 if it occurs, 1 if not)"
+    parser.add_argument("--index-base", type=int, choices=[0, 1], help=base)
+    parser.add_argument("--max-index", type=int, default=MAX_INDEX, help="largest feature index (default: %(default)s)")
     parser.add_argument(
-        "--index-base", type=int, choices=[0, 1], help="the first index (default: 0 if it occurs, else 1)"
+        "--max-line-bytes", type=int, default=MAX_LINE_BYTES, help="longest line (default: %(default)s)"
     )

@@ -14,6 +14,7 @@ from torch_erm_kernels.interface import Array
 
 from .. import _checks
 from ..errors import FormatError
+from ._limits import MAX_INDEX, MAX_LINE_BYTES
 from ._text import LineTooLongError, Source, blocks_of_lines, name_of
 
 _CAUSES = {
@@ -33,8 +34,8 @@ def load_libsvm(
     num_features: int | None = None,
     zero_based: bool | None = None,
     dtype: Any = np.float64,
-    max_index: int = 2**30,
-    max_line_bytes: int = 2**30,
+    max_index: int = MAX_INDEX,
+    max_line_bytes: int = MAX_LINE_BYTES,
     rank: int = 0,
     world_size: int = 1,
 ) -> tuple[Any, Array]:
@@ -62,11 +63,11 @@ def load_libsvm(
 
 def read_libsvm(
     path: Source,
-    num_features: int | None = None,
-    zero_based: bool | None = None,
-    dtype: Any = np.float64,
-    max_index: int = 2**30,
-    max_line_bytes: int = 2**30,
+    num_features: int | None,
+    zero_based: bool | None,
+    dtype: Any,
+    max_index: int,
+    max_line_bytes: int,
     rank: int = 0,
     world_size: int = 1,
 ) -> tuple[Any, Array, bool]:
@@ -94,9 +95,8 @@ def read_libsvm(
     found = int(indices.max(initial=0)) + 1
     indptr = np.concatenate([[0], lengths.cumsum()])
     shape = (len(labels), max(found, width or 0))
-    X = scipy.sparse.csr_matrix(
-        (values, indices, indptr.astype(indices.dtype) if len(values) < 2**31 else indptr), shape
-    )
+    indptr = indptr.astype(indices.dtype) if len(values) < 2**31 else indptr
+    X = scipy.sparse.csr_matrix((values, indices, indptr), shape)
     X.sort_indices()
     return (X[:, :width] if width is not None and found > width else X), labels, zero_based
 

@@ -6,7 +6,7 @@ import copy
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,14 @@ _STATE_KEY = "torch_erm"
 
 Closure = Callable[[], Any]
 Metrics = dict[str, float | Tensor]
+
+
+class Progress(NamedTuple):
+    """A point, a lower bound on the optimum that may be loose, and what the gap is thought to be."""
+
+    point: Point
+    dual: float
+    gap: float
 
 
 class BaseOptimizer(Optimizer):
@@ -110,7 +118,7 @@ class BaseOptimizer(Optimizer):
         return {**state, "state": {_STATE_KEY: own}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        own = state_dict.get("state", {}).get(_STATE_KEY, {})
+        own = own_state(state_dict)
         if own.get("version") != STATE_VERSION:
             raise ValueError(f"optimizer state has version {own.get('version')}; this release reads {STATE_VERSION}.")
         for key, mine in self._signature().items():
@@ -170,10 +178,15 @@ class BaseOptimizer(Optimizer):
     def _dual_candidates(self, point: Point) -> list[Tensor]:
         return [-point.derivative]
 
-    def _progress(self, tol: float) -> tuple[Point, Assessment]:
-        """Assess the iterate for ``solve``. The bound may be a weak one while the gap is clearly above ``tol``."""
+    def _glance(self) -> Progress:
+        """Assess the iterate for ``solve``, as cheaply as the method allows."""
         point = self._point()
-        return point, self._assess(point)
+        _, dual, gap = self._assess(point)
+        return Progress(point, dual, gap)
+
+    def _proof(self, glance: Progress) -> Progress:
+        """Make a glance's bound tight, and its gap true."""
+        return glance
 
     def _stationarity_at(self, point: Point, curvature: float | None = None) -> float:
         """Return ``L`` times the decrease that a proximal gradient step promises: ``‖∇‖² / 2`` without a penalty."""
@@ -213,6 +226,12 @@ class BaseOptimizer(Optimizer):
                 f"{type(self).__name__} met values that are not finite after {self.iterations} iterations. "
                 "Lower lr, or look for NaN in the data and the parameters."
             )
+
+
+def own_state(state_dict: dict[str, Any]) -> dict[str, Any]:
+    """Return the part of a stored state that is ours and not torch's."""
+    own: dict[str, Any] = state_dict.get("state", {}).get(_STATE_KEY, {})
+    return own
 
 
 def run_closure(closure: Closure | None) -> Any:

@@ -14,7 +14,7 @@ from torch_erm_kernels import Penalty
 from torch_erm_kernels.reference.steps import proximal_step
 
 from .. import _checks
-from .._penalties import Bounds, checked_penalty, has_box, model_decrease, penalty_value
+from .._penalties import Box, checked_penalty, has_box, model_decrease, penalty_value
 from .._problem import Problem, working_dtype
 from ..errors import DivergenceError
 from ..samplers._adaptive import AdaptiveSampler
@@ -22,6 +22,7 @@ from ..samplers._base import BaseSampler
 from . import _block_rules
 from ._base import BaseOptimizer, Closure, Metrics, run_closure
 from ._block_rules import Rule
+from ._smoothness import checked_smoothness, solve_semidefinite
 from ._tracking import gradients_of
 
 _MOST_DOUBLINGS = 200
@@ -49,7 +50,7 @@ class BlockCoordinateDescent(BaseOptimizer):
             ``(iteration, x, gradient) -> indices``.
         block_size: The coordinates in a block, for the named rules. A greedy block is the best one for a diagonal
             ``M``; for a full matrix it is built up one best coordinate at a time.
-        l1, l2, bounds: The penalty ``l1 ‖x‖₁ + (l2 / 2) ‖x‖²`` within ``(lower, upper)``. Groups may have their own.
+        l1, l2, box: The penalty ``l1 ‖x‖₁ + (l2 / 2) ‖x‖²`` within ``(lower, upper)``. Groups may have their own.
         lr: Divides ``M``. Up to 1, the guarantee holds.
     """
 
@@ -62,11 +63,11 @@ class BlockCoordinateDescent(BaseOptimizer):
         block_size: int = 1,
         l1: float = 0.0,
         l2: float = 0.0,
-        bounds: Bounds | None = None,
+        box: Box | None = None,
         lr: float = 1.0,
         seed: int | None = None,
     ) -> None:
-        super().__init__(params, {"lr": _checks.real("lr", lr), "l1": l1, "l2": l2, "bounds": bounds})
+        super().__init__(params, {"lr": _checks.real("lr", lr), "l1": l1, "l2": l2, "box": box})
         self._tensors = [param for _, param in self._params() if param.requires_grad]
         if not self._tensors:
             raise ValueError("none of the parameters requires a gradient.")
@@ -75,7 +76,7 @@ class BlockCoordinateDescent(BaseOptimizer):
         self._penalties()
         count, like = sum(self._widths), self._flat(self._tensors)
         self._backtracks = smoothness is None
-        diagonal, self._matrix = _checked_smoothness(1.0 if smoothness is None else smoothness, like)
+        diagonal, self._matrix = checked_smoothness(1.0 if smoothness is None else smoothness, like)
         self._memory["curvature"] = diagonal
         self._set_rule(rule, block_size, count, None if self._backtracks else diagonal.cpu().numpy(), seed)
 
@@ -88,7 +89,7 @@ class BlockCoordinateDescent(BaseOptimizer):
         *,
         rule: Rule | None = None,
         block_size: int | None = None,
-        bounds: Bounds | None = None,
+        box: Box | None = None,
         lr: float = 1.0,
         bound: str = "best",
         backend: str = "auto",
@@ -102,14 +103,14 @@ class BlockCoordinateDescent(BaseOptimizer):
         Args:
             rule: As in the constructor, and ``"importance"`` by default. Greedy rules and functions cost a pass a step.
             block_size: By default 1 on the CPU, and as many as the theory says are nearly free on a GPU.
-            bounds: Limits on every weight, but not on the intercept.
+            box: Limits on every weight, but not on the intercept.
         """
         from ._coordinate_descent import CoordinateDescent
 
         if sampler is not None and rule is not None:
             raise ValueError("give either sampler or rule, not both.")
         chosen = sampler if sampler is not None else rule
-        return CoordinateDescent(params, problem, chosen, block_size, bounds, lr, bound, backend, seed)
+        return CoordinateDescent(params, problem, chosen, block_size, box, lr, bound, backend, seed)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Update one block. The closure zeroes the gradients, computes ``f``, calls ``backward`` and returns ``f``."""
@@ -120,9 +121,10 @@ class BlockCoordinateDescent(BaseOptimizer):
                 param.detach().clamp_(penalty.lower, penalty.upper)
         loss, here = self._evaluate(closure)
         block = self._select(here)
-        moved, decrease = (
-            self._backtrack(here, block, closure) if closure and self._backtracks else self._move(here, block)
-        )
+        if closure and self._backtracks:
+            moved, decrease = self._backtrack(here, block, closure)
+        else:
+            moved, decrease = self._move(here, block)
         self._assign(moved)
         if isinstance(self.sampler, AdaptiveSampler):
             change = (moved - here.x)[block].abs() * self._memory["curvature"][block].sqrt()
@@ -176,13 +178,13 @@ class BlockCoordinateDescent(BaseOptimizer):
 
     def _last(self) -> tuple[_Evaluation, float]:
         """Return where the last step began, and the decrease that its block promised."""
-        here, decrease = self._last_step()
-        return here, decrease
+        self._require_a_step()
+        last: tuple[_Evaluation, float] = self._cache["last"]
+        return last
 
-    def _last_step(self) -> Any:
+    def _require_a_step(self) -> None:
         if "last" not in self._cache:
             raise RuntimeError("this describes the last step, and there has been none yet.")
-        return self._cache["last"]
 
     def _optimum_bound(self) -> float:
         return 0.0
@@ -193,7 +195,7 @@ class BlockCoordinateDescent(BaseOptimizer):
         return here.value + sum(map(penalty_value, self._penalties(), here.x.split(self._widths)))
 
     def _penalties(self) -> list[Penalty]:
-        penalties = [checked_penalty(group["l1"], group["l2"], group["bounds"]) for group in self.param_groups]
+        penalties = [checked_penalty(group["l1"], group["l2"], group["box"]) for group in self.param_groups]
         return [penalties[place] for place in self._groups]
 
     def _by_parameter(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
@@ -258,7 +260,7 @@ class BlockCoordinateDescent(BaseOptimizer):
             if self._is_smooth():
                 l2 = self._option([penalty.l2 for penalty in self._penalties()])[block]
                 slope = gradient[block] + l2 * x[block]
-                step = _solve_semidefinite(matrix + l2.diag(), -slope)
+                step = solve_semidefinite(matrix + l2.diag(), -slope)
                 moved[block] += step
                 return moved, -float(slope @ step) / 2
             # A proximal step needs a diagonal that lies above the block's matrix.
@@ -311,27 +313,3 @@ class BlockCoordinateDescent(BaseOptimizer):
 
 def _as_float(loss: Any) -> float:
     return float(loss.detach() if isinstance(loss, Tensor) else loss)
-
-
-def _solve_semidefinite(matrix: Tensor, vector: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed or bool((factor.diagonal().square() < 1e-12 * matrix.diagonal()).any()):
-        return torch.linalg.pinv(matrix, hermitian=True) @ vector  # type: ignore[no-any-return]
-    return torch.cholesky_solve(vector[:, None], factor)[:, 0]
-
-
-def _checked_smoothness(smoothness: Any, like: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Return the diagonal of M, and M itself unless that is all there is to it."""
-    array, count = _checks.as_floats("smoothness", smoothness), len(like)
-    if array.ndim == 0:
-        return torch.full_like(like, _checks.real("smoothness", array, positive=True)), None
-    if array.shape != (count, count) or count == 1:
-        if array.size != count:
-            raise ValueError(f"smoothness must be a number, {count} numbers or {count} × {count}, not {array.shape}.")
-        return torch.tensor(_checks.non_negative_vector("smoothness", array.reshape(-1))).to(like), None
-    _checks.require("smoothness", array, np.isfinite(array), "finite")
-    matrix, slack = torch.tensor((array + array.T) / 2), 1e-5 * np.abs(array).max()
-    if np.abs(array - array.T).max() > slack or torch.linalg.eigvalsh(matrix)[0] < -slack:
-        raise ValueError("smoothness must be symmetric and positive semidefinite when it is a matrix.")
-    diagonal = matrix.diagonal().clamp(min=0)
-    return diagonal.to(like), None if torch.equal(matrix, diagonal.diag()) else matrix.to(like)

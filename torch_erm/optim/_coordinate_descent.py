@@ -14,7 +14,7 @@ from torch_erm_kernels import Batches, Penalty
 
 from .. import _checks
 from .._duality import Point
-from .._penalties import Bounds, checked_penalty, has_box, model_decrease, penalty_value
+from .._penalties import Box, checked_penalty, has_box, model_decrease, penalty_value
 from .._problem import Problem
 from ..data._matrix import transposed
 from ..samplers._adaptive import AdaptiveSampler
@@ -37,14 +37,14 @@ class CoordinateDescent(BlockCoordinateDescent):
         problem: Problem,
         rule: Rule | None,
         block_size: int | None,
-        bounds: Bounds | None,
+        box: Box | None,
         lr: float,
         bound: str,
         backend: str,
         seed: int | None,
     ) -> None:
         binding = Binding(params, problem, backend)
-        binding.penalty = checked_penalty(problem.l1, problem.l2, bounds)
+        binding.penalty = checked_penalty(problem.l1, problem.l2, box)
         smoothness, d = problem.loss.smoothness, problem.num_features
         problem._require_whole("BlockCoordinateDescent")
         if smoothness == math.inf:
@@ -77,10 +77,9 @@ class CoordinateDescent(BlockCoordinateDescent):
             self._follow_parameters()
         self._run(1)
         block = self._cache["last"][0]
-        self._require_finite(self._memory["weight"][block], self._memory["bias"])
-        binding.by_feature(binding.weight)[block.to(binding.weight.device)] = self._memory["weight"][block].to(
-            binding.weight
-        )
+        moved = self._memory["weight"][block]
+        self._require_finite(moved, self._memory["bias"])
+        binding.by_feature(binding.weight)[block.to(binding.weight.device)] = moved.to(binding.weight)
         binding.write_bias(self._memory["bias"])
         self._cache["versions"] = self._versions()
         return loss
@@ -182,7 +181,8 @@ class CoordinateDescent(BlockCoordinateDescent):
 
     def _last(self) -> tuple[_Evaluation, float]:
         binding, memory = self._bound(), self._memory
-        block, before = self._last_step()
+        self._require_a_step()
+        block, before = self._cache["last"]
         weight = memory["weight"].clone()
         weight[block] = before
         here = self._evaluation_of(binding.evaluate(weight, memory["bias"]))
@@ -197,8 +197,6 @@ class CoordinateDescent(BlockCoordinateDescent):
 
     def _stationarity(self, here: _Evaluation) -> float:
         smoothness = self._memory["curvature"].max().clamp(min=1e-30)
-        parts = (self._bound().penalty, slice(None, -1)), (Penalty(), slice(-1, None))
-        decrease = sum(
-            model_decrease(here.x[at], here.gradient[at], smoothness, penalty).sum() for penalty, at in parts
-        )
-        return float(smoothness * decrease)
+        by_weight = model_decrease(here.x[:-1], here.gradient[:-1], smoothness, self._bound().penalty)
+        by_bias = model_decrease(here.x[-1], here.gradient[-1], smoothness, Penalty())
+        return float(smoothness * (by_weight.sum() + by_bias.sum()))

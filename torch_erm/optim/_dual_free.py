@@ -23,7 +23,7 @@ from .. import _checks
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw
 from . import _tracking
-from ._base import BaseOptimizer, Closure, Metrics, run_closure
+from ._base import BaseOptimizer, Closure, Metrics, own_state, run_closure
 from ._tracking import Tracked
 
 # With sparse gradients, each step clears the start's remainder from at least this many weights.
@@ -70,7 +70,7 @@ class DualFreeOptimizer(BaseOptimizer):
         with torch.no_grad():
             # The ranks share their gradients, and so fail together.
             suspects = [tracked.shares] if group is None else [g for g in tracked.gradients if g is not None]
-            self._require_finite(*map(_values, suspects))
+            self._require_finite(*map(_tracking.entries_of, suspects))
             _tracking.require_expected_gradients(tracked, self._tensors(), group)
             self._step_duals(tracked, theta, group)
             for place, ((options, param), gradient) in enumerate(zip(self._params(), tracked.gradients, strict=True)):
@@ -87,7 +87,7 @@ class DualFreeOptimizer(BaseOptimizer):
         return {**recent, **super().metrics(), "step_size": self._theta()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        owner = state_dict.get("state", {}).get("torch_erm", {}).get("memory", {}).get("owner")
+        owner = own_state(state_dict).get("memory", {}).get("owner")
         if owner is not None:
             self._require_owner(owner)
         super().load_state_dict(state_dict)
@@ -95,8 +95,11 @@ class DualFreeOptimizer(BaseOptimizer):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "process_group": None}
 
+    def _group_or_world(self) -> dist.ProcessGroup | None:
+        return self.process_group or (dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
+
     def _require_owner(self, owner: list[int]) -> None:
-        group = self.process_group or (dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
+        group = self._group_or_world()
         if group is None or [group.rank(), group.size()] != owner:
             raise ValueError(
                 f"optimizer state holds the dual values of rank {owner[0]} of {owner[1]} alone. "
@@ -122,7 +125,7 @@ class DualFreeOptimizer(BaseOptimizer):
         """Return the ranks over which gradients are averaged, if there are several."""
         ranks, group = 1 if draw.origin is None else int(draw.origin.world_size), self.process_group
         if ranks > 1:
-            group = group or (dist.group.WORLD if dist.is_initialized() else None)
+            group = self._group_or_world()
             if group is None or group.size() != ranks:
                 raise RuntimeError(f"the sampler has world_size={ranks}, but there is no process group of that size.")
         return group
@@ -181,7 +184,7 @@ class DualFreeOptimizer(BaseOptimizer):
         if gradient is not None:
             param.sub_(gradient, alpha=lr)
         if tracked is not None:
-            memory.add_(tracked.to(memory.dtype) if tracked.dtype != memory.dtype else tracked, alpha=theta)
+            memory.add_(tracked.to(memory.dtype), alpha=theta)
 
     def _sweep(self, place: int, param: Tensor, memory: Tensor, decay: float, theta: float, touched: int) -> None:
         """Shrink ``m + λ w`` on one slice of rows, by as much as it would have shrunk since that slice's last turn."""
@@ -192,7 +195,3 @@ class DualFreeOptimizer(BaseOptimizer):
         part = param[start : start + length]
         shrinkage = -math.expm1(math.log1p(-theta) * rows / length) if theta < 1 else theta
         part.sub_(torch.add(memory[start : start + length], part, alpha=decay), alpha=shrinkage / decay)
-
-
-def _values(gradient: Tensor) -> Tensor:
-    return gradient._values() if gradient.is_sparse else gradient

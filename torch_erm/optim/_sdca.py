@@ -24,8 +24,8 @@ from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from ..theory._design import Design
 from ..theory._steps import best_eso, law_for, require_reachable, ridge
-from ._base import BaseOptimizer, Closure, Metrics, require_one_rank, run_closure
-from ._binding import Assessment, Binding
+from ._base import BaseOptimizer, Closure, Metrics, Progress, require_one_rank, run_closure
+from ._binding import Binding
 from ._defaults import default_sampler, steps_one_by_one
 
 
@@ -280,19 +280,20 @@ class SDCA(BaseOptimizer):
     def _dual_candidates(self, point: Point) -> list[Tensor]:
         return [self.duals]
 
-    def _progress(self, tol: float) -> tuple[Point, Assessment]:
+    def _glance(self) -> Progress:
         binding, point = self._bound(), self._own_point()
         problem = binding.problem
         # The anchor is the duals' image already, up to rounding, so the pass that recomputes it can wait for the end.
         bound = dual_objective(problem, binding.backend, binding.penalty, self.duals, self._state().anchor * problem.l2)
-        estimate = point.objective - bound
-        if problem.fit_intercept:
-            # Until the duals sum to zero this is no bound, but it tells when balancing them is worth a pass.
-            imbalance = problem._sum_over_ranks(problem._examples.mass @ self.duals)
-            bound, estimate = 0.0, estimate + float(imbalance @ point.bias)
-        return point, binding.assessment(point.objective, bound) if estimate > tol * point.objective else self._assess(
-            point
-        )
+        if not problem.fit_intercept:
+            return Progress(point, bound, point.objective - bound)
+        # Until the duals sum to zero this is no bound, but it tells when balancing them is worth a pass.
+        imbalance = problem._sum_over_ranks(problem._examples.mass @ self.duals)
+        return Progress(point, 0.0, point.objective - bound + float(imbalance @ point.bias))
+
+    def _proof(self, glance: Progress) -> Progress:
+        _, dual, gap = self._assess(glance.point)
+        return Progress(glance.point, dual, gap)
 
 
 def _bias_scale(problem: Problem, batch_size: int) -> float:

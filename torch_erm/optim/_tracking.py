@@ -37,7 +37,7 @@ class Tracked:
 
 
 def require_fresh_gradients(params: Sequence[Tensor], waiting: Tracked | None) -> None:
-    stale = any(_is_nonzero(param.grad) for param in params if param.grad is not None)
+    stale = any(entries_of(param.grad).any() for param in params if param.grad is not None)
     if stale or (waiting is not None and waiting.gradients is None):
         raise RuntimeError(
             "dfSDCA takes one tracked batch for each step, and cannot do gradient accumulation. Call zero_grad() "
@@ -45,8 +45,8 @@ def require_fresh_gradients(params: Sequence[Tensor], waiting: Tracked | None) -
         )
 
 
-def _is_nonzero(gradient: Tensor) -> bool:
-    return bool((gradient._values() if gradient.is_sparse else gradient).any())
+def entries_of(gradient: Tensor) -> Tensor:
+    return gradient._values() if gradient.is_sparse else gradient
 
 
 def keep_gradients_after_backward(tracked: Tracked, params: Sequence[Tensor]) -> None:

@@ -19,7 +19,7 @@ class Record(NamedTuple):
     gap: float
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(LinearModel):
     """A ``LinearModel`` with the proof of its accuracy.
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
-from .._duality import Point, rounding_allowance
+from .._duality import rounding_allowance
 from .._problem import Problem
 from ..errors import DivergenceError
 from ..optim._defaults import steps_one_by_one
-from . import _methods
-from ._methods import Options, Start
+from ._auto import Stage, first_stage, next_stage
+from ._methods import Options, build
 from ._result import Record, Result
+from ._start import Start, cold_start
 
 
 class Run:
@@ -24,11 +25,13 @@ class Run:
         self.problem, self.options, self.tol = problem, options, tol
         self.may_switch = method == "auto" and options.sampler is None and steps_one_by_one(problem, options.backend)
         self.history: list[Record] = []
-        self.best, self.objective, self.dual = start or _methods.cold_start(problem), math.inf, -math.inf
+        # The gaps that this stage was thought to have, where the history has only those that were proved.
+        self._estimates: list[float] = []
+        self.best, self.objective, self.dual = start or cold_start(problem), math.inf, -math.inf
         self.stationarity = self.first_stationarity = math.inf
         self.limit: str | None = None
         self._earlier_passes, self._began = 0.0, time.perf_counter()
-        self._use(_methods.first_method(problem, method, options), start)
+        self._use(first_stage(problem, options) if method == "auto" else Stage(method), start)
 
     @property
     def epoch(self) -> int:
@@ -47,21 +50,25 @@ class Run:
         return self.stationarity <= (self.tol * l2 * self.objective if l2 else self.tol**2 * self.first_stationarity)
 
     def advance(self, thorough: bool) -> None:
-        if (
-            self.may_switch
-            and self.method == "sdca"
-            and _methods.should_leave_dual(self.problem, self.history, self.tol)
-        ):
-            self._earlier_passes += self.optimizer.effective_passes
-            self._use("newton", self.best)
+        if self.may_switch:
+            stage = next_stage(self.problem, self.stage, self._estimates, self.history[-1], self.tol)
+            if stage != self.stage:
+                self._earlier_passes += self.optimizer.effective_passes
+                del self._estimates[:-1]
+                self._use(stage, self.best)
         self.optimizer.epoch()
         self.assess(thorough)
 
     def assess(self, thorough: bool) -> None:
         """Take the optimizer's iterate into account, and add a record. Unless ``thorough``, the bound may be loose."""
-        point, (objective, dual, _) = self.optimizer._progress(math.inf if thorough else self.tol)
+        glance = self.optimizer._glance()
+        is_close = glance.gap <= self.tol * glance.point.objective
+        point, dual, gap = self.optimizer._proof(glance) if thorough or is_close else glance
+        self._estimates.append(gap if is_close else glance.gap)
+        objective = point.objective
         if not math.isfinite(objective):
-            raise DivergenceError(f"the objective is {objective} after {self.epoch + 1} epochs of {self.method}.")
+            method = self.stage.method
+            raise DivergenceError(f"the objective is {objective} after {self.epoch + 1} epochs of {method}.")
         self.dual = max(self.dual, dual)
         is_convex = self.problem.loss.is_convex
         # Near the optimum, rounding hides progress in the objective that the gradient still shows.
@@ -84,14 +91,24 @@ class Run:
         if not self.converged:
             self._round_best()
             self.history[-1] = self.history[-1]._replace(objective=self.objective, gap=self.gap)
-        weight, bias = self.best.weight.T.contiguous().to(problem.dtype), self.best.bias.to(problem.dtype)
-        model = weight, bias, problem.loss, problem.classes, problem.fit_intercept, False
-        stationarity = None if problem.loss.is_convex else self.stationarity
-        return Result(*model, self.objective, self.gap, self.converged, stationarity, self.method, self.history)
+        return Result(
+            weight=self.best.weight.T.contiguous().to(problem.dtype),
+            bias=self.best.bias.to(problem.dtype),
+            loss=problem.loss,
+            classes=problem.classes,
+            fit_intercept=problem.fit_intercept,
+            objective=self.objective,
+            gap=self.gap,
+            converged=self.converged,
+            stationarity=None if problem.loss.is_convex else self.stationarity,
+            method=self.stage.method,
+            history=self.history,
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "method": self.method,
+            **self.stage._asdict(),
+            "estimates": self._estimates,
             "seed": self.options.seed,
             "optimizer": self.optimizer.state_dict(),
             "params": [param.clone() for param in self.optimizer._bound().params],
@@ -102,7 +119,8 @@ class Run:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.options = self.options._replace(seed=state["seed"])
-        self._use(state["method"], None)
+        self._use(Stage(state["method"], state["on_trial"]), None)
+        self._estimates = state["estimates"]
         self.optimizer.load_state_dict(state["optimizer"])
         for param, stored in zip(self.optimizer._bound().params, state["params"], strict=True):
             param.copy_(stored)
@@ -111,15 +129,17 @@ class Run:
         self.history = [Record(*record) for record in state["history"]]
         self._began = time.perf_counter() - self.history[-1].seconds
 
-    def _use(self, method: str, start: Start | None) -> None:
-        self.method, self.optimizer = method, _methods.build(self.problem, method, self.options, start)
+    def _use(self, stage: Stage, start: Start | None) -> None:
+        self.stage, self.optimizer = stage, build(self.problem, stage.method, self.options, start)
 
     def _round_best(self) -> None:
         """Round the best point to the precision in which it is returned, and make the objective that point's."""
+        if self.best.weight.dtype == self.problem.dtype:
+            return
         rounded = Start(*(tensor.to(self.problem.dtype).to(tensor.dtype) for tensor in self.best))
         if all(map(torch.equal, rounded, self.best)):
             return
-        point: Point = self.optimizer._bound().evaluate(*rounded)
+        point = self.optimizer._bound().evaluate(*rounded)
         exact_gap = self.gap
         self.best, self.objective = rounded, point.objective
         if not self.converged and exact_gap <= 0.1 * self.gap:

@@ -16,7 +16,7 @@ from .._problem import Problem
 from ._steps import ridge, row_design
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Advice:
     """Printing it gives a report.
 
@@ -64,12 +64,20 @@ def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 6
     primal, dual = (
         float(lengths.sum()) + cost / convexity if convexity else math.inf for cost in (primal_cost, dual_cost)
     )
-    gains = _gains(
-        problem, [size for size in (_checks.integer("batch_sizes", size) for size in batch_sizes) if size <= n]
-    )
+    sizes = [_checks.integer("batch_sizes", size) for size in batch_sizes]
+    gains = _gains(problem, [size for size in sizes if size <= n])
     side, reason = _side(problem, primal, dual)
     sigma = float(norms.max() / norms.mean()) if norms.any() else 1.0
-    return Advice(sigma, gains, primal_cost, dual_cost, primal, dual, side, f"{_sampling_advice(gains)} {reason}")
+    return Advice(
+        sigma=sigma,
+        gains=gains,
+        primal_cost=primal_cost,
+        dual_cost=dual_cost,
+        primal_complexity=primal,
+        dual_complexity=dual,
+        side=side,
+        recommendation=f"{_sampling_advice(gains)} {reason}",
+    )
 
 
 def dual_passes(problem: Problem) -> float:
@@ -115,8 +123,6 @@ def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
     if problem.l2 == 0:
         return "primal", "Without l2 the dual is not smooth, so work on the primal, with BlockCoordinateDescent."
     if primal < dual:
-        return (
-            "primal",
-            f"Work on the primal, with BlockCoordinateDescent: the dual costs {dual / primal:.2g} times as much.",
-        )
+        ratio = dual / primal
+        return "primal", f"Work on the primal, with BlockCoordinateDescent: the dual costs {ratio:.2g} times as much."
     return "dual", f"Work on the dual, with SDCA: the primal costs {primal / dual if dual else 1:.2g} times as much."

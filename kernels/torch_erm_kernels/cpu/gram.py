@@ -57,9 +57,10 @@ def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
 
 
 @kernel
-def squared_lengths(indptr: Array, rows: Array) -> float:
+def squared_lengths(indptr: Array, rows: Array | None) -> float:
     total = 0.0
-    for j in rows:
+    for place in range(len(indptr) - 1 if rows is None else len(rows)):
+        j = place if rows is None else rows[place]
         total += float(indptr[j + 1] - indptr[j]) ** 2
     return total
 

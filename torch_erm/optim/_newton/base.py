@@ -22,8 +22,8 @@ from torch_erm_kernels.interface import Array
 from ..._duality import Point, dual_objective
 from ..._problem import Problem
 from ...errors import DivergenceError
-from .._base import BaseOptimizer, Closure, run_closure
-from .._binding import Assessment, Binding
+from .._base import BaseOptimizer, Closure, Progress, run_closure
+from .._binding import Binding
 
 
 class Trial(NamedTuple):
@@ -169,18 +169,21 @@ class SecondOrder(BaseOptimizer):
             self._move_to(self._x, self._try(here.predictions))
             self._cache.pop("previous", None)
 
-    def _progress(self, tol: float) -> tuple[Point, Assessment]:
-        binding, problem, point = self._bound(), self._problem, self._own_point()
+    def _glance(self) -> Progress:
+        problem, point = self._problem, self._own_point()
         if not problem.loss.is_convex:
-            return point, binding.assessment(point.objective, -np.inf)
-        estimate = self._estimated_gap(point)
-        if estimate > tol * point.objective:
-            bound = 0.0 if problem.fit_intercept else max(point.objective * (1 - 1e-14) - estimate, 0.0)
-            return point, binding.assessment(point.objective, bound)
+            return Progress(point, -np.inf, np.inf)
+        gap = self._estimated_gap(point)
+        return Progress(point, 0.0 if problem.fit_intercept else max(point.objective * (1 - 1e-14) - gap, 0.0), gap)
+
+    def _proof(self, glance: Progress) -> Progress:
+        binding, problem, point = self._bound(), self._problem, glance.point
+        if not problem.loss.is_convex:
+            return glance
         # The predictions have been carried along. A proof starts from the data.
         fresh = binding.evaluate(point.weight, point.bias)
         bound = binding.lower_bound(-point.derivative) if problem.fit_intercept else self._dual_objective(point)
-        return fresh, binding.assessment(fresh.objective, bound)
+        return Progress(fresh, bound, fresh.objective - bound)
 
 
 def total_over_ranks(problem: Problem, part: Any) -> Any:

@@ -14,7 +14,8 @@ from torch_erm_kernels.interface import Array
 
 from ..._problem import Problem
 from ...data._matrix import transposed
-from .hessian import Costs, drift, sampled_hessian
+from .costs import Costs
+from .hessian import drift, sampled_hessian
 
 _MOST_ROUNDS = 40
 _ANDERSON_DEPTH = 5

@@ -13,7 +13,8 @@ from torch_erm_kernels.interface import Array
 
 from ..._problem import Problem
 from .base import SecondOrder, Trial
-from .hessian import Costs, drift, hessian_diagonal, sampled_hessian
+from .costs import Costs
+from .hessian import drift, hessian_diagonal, sampled_hessian
 
 _MOST_PAIRS = 12
 _MOST_TRIALS = 40
@@ -57,9 +58,10 @@ class QuasiNewton(SecondOrder):
     Whenever the iterations since the last one have cost more than a better one would, it is replaced.
     """
 
-    def __init__(self, params: Iterable[Tensor], problem: Problem, seed: int, costs: Costs) -> None:
+    def __init__(self, params: Iterable[Tensor], problem: Problem, seed: int) -> None:
         super().__init__(params, problem)
-        self._seed, self._costs = seed, costs
+        self._seed = seed
+        self._costs = costs = Costs.of(problem)
         rows = costs.first_rows(problem)
         # With 0 rows, only the diagonal is used.
         self._memory["rows"] = rows if costs.hessian(rows) < 30 * costs.iteration else 0.0
