@@ -26,13 +26,18 @@ def contenders(shape: tuple[int, int], loss: str, l2: float, l1: float, fit_inte
     return found
 
 
-def ours(method: str, **options: Any) -> Fit:
+def ours(variant: str, **options: Any) -> Fit:
+    """``"auto"`` is the default solve. ``"residues"`` and ``"shuffled"`` differ in sampling alone, on one thread."""
+
     def fit(X: Any, y: np.ndarray, tol: float) -> tuple[Any, Any]:
+        import torch
+
         import torch_erm as erm
 
+        torch.set_num_threads(CORES if variant == "auto" else 1)
         problem = erm.Problem(X, y, **options)
-        sampler = erm.UniformSampler.for_problem(problem, 1, shuffle=True, seed=0) if method == "shuffled" else None
-        result = erm.solve(problem, tol=tol, seed=0, sampler=sampler, method="auto" if sampler else method)
+        sampler = erm.UniformSampler.for_problem(problem, 1, shuffle=True, seed=0) if variant == "shuffled" else None
+        result = erm.solve(problem, tol=tol, seed=0, sampler=sampler)
         return result.weight.numpy(), result.bias.numpy()
 
     return fit

@@ -156,16 +156,9 @@ def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: i
     for name in (name for name in contenders(X.shape, **options) if any(part in name for part in peers)):
         found[name] = loosest_tolerance(workers, path, name, optimum, cap, rival, traces[name])
         rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
-    for name in ["ours auto", *["ours shuffled"] * (default.method == "sdca")]:
-        found[name] = loosest_tolerance(
-            workers,
-            path,
-            name,
-            optimum,
-            cap,
-            20 * found["ours auto"][1] if "ours auto" in found else math.inf,
-            traces[name],
-        )
+    for name in ["ours auto", *["ours residues", "ours shuffled"] * (default.method == "sdca")]:
+        patience = 20 * found["ours auto"][1] if "ours auto" in found else math.inf
+        found[name] = loosest_tolerance(workers, path, name, optimum, cap, patience, traces[name])
     finalists = {
         name: outcome[0]
         for name, outcome in found.items()
@@ -200,9 +193,10 @@ def row_of(record: dict[str, Any]) -> list[Any]:
         against = ["none finished", f"> {1e3 * record['cap']:,.0f}", f"> {record['cap'] / mine:.3g}"]
     else:
         against = ["none states it", "", ""]
-    shuffled: Any = seconds["ours shuffled"] / mine if "ours shuffled" in seconds else ""
+    shuffled: Any = seconds["ours shuffled"] / seconds["ours residues"] if "ours shuffled" in seconds else ""
     if not shuffled and "ours shuffled" in search:
-        shuffled = f"> {max(spent for spent, _ in record['traces']['ours shuffled']) / mine:.3g}"
+        longest = max(spent for spent, _ in record["traces"]["ours shuffled"])
+        shuffled = f"> {longest / seconds['ours residues']:.3g}"
     certified = 1e3 * seconds["ours auto certified"] if record["certified"] else "no"
     return [record["name"], record["method"], 1e3 * mine, certified, *against, shuffled]
 
@@ -218,7 +212,7 @@ def plot(records: list[dict[str, Any]], path: Path) -> None:
         axes.set_ylabel("relative error" if place == 1 else "")
         axes.axhline(TARGET, color="grey", linewidth=0.5)
         for name, trace in record["traces"].items():
-            if trace and name != "ours shuffled":
+            if trace and name not in ("ours residues", "ours shuffled"):
                 seconds, errors = np.array(sorted(trace, key=lambda run: (-run[1], run[0]))).T
                 style = (
                     {"color": "black", "linewidth": 2.5, "label": "torch_erm"}

@@ -8,7 +8,7 @@ import torch
 
 import torch_erm as erm
 from cases import linear_for, real_data, small_data
-from torch_erm_kernels.cpu.adaptive import visits
+from torch_erm_kernels.cpu.planning import visits
 from torch_erm_kernels.cpu.sum_tree import SumTree
 
 
@@ -135,11 +135,23 @@ def test_planned_epochs_follow_the_divide_by_m_rule():
     )
 
 
-def test_visit_counts_are_the_shares_rounded_up_or_down():
+@pytest.mark.parametrize("teams", [1, 3])
+def test_visit_counts_are_the_shares_rounded_up_or_down(teams):
     for seed in range(20):
         scores = np.random.default_rng(seed).lognormal(0, 2, 50) * (np.arange(50) % 3 > 0)
-        counts = np.bincount(visits(scores, 80, (seed, 1)), minlength=50)
-        assert (np.abs(counts - 80 * scores / scores.sum()) < 1).all()
+        plan, cuts = visits(scores, 80, (seed, 1), teams)
+        assert (np.abs(np.bincount(plan, minlength=50) - 80 * scores / scores.sum()) < 1).all()
+        # Two threads must never move one dual value.
+        members = [set(part) for part in np.split(plan, cuts)]
+        assert (len(members), sum(map(len, members))) == (teams, len(set(plan)))
+
+
+def test_an_examples_visits_are_spread_over_the_plan_in_random_order():
+    passes = visits(np.ones(2000), 8000, (0, 1))[0].reshape(4, 2000)
+    assert (np.sort(passes) == np.arange(2000)).all()
+    assert np.abs(np.corrcoef([np.arange(2000), *passes]) - np.eye(5)).max() < 0.1
+    # Also among neighbours, where the examples come in order before they are shuffled.
+    assert (np.diff(passes) > 0).mean() == pytest.approx(0.5, abs=0.02)
 
 
 @pytest.mark.parametrize("rule", ["residue", "importance"])

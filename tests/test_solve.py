@@ -299,6 +299,57 @@ def test_threads_change_nothing_but_rounding(with_openmp, monkeypatch):
     torch.testing.assert_close(erm.solve(problem, method="newton", seed=0).weight, alone.weight, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("teams", [2, 5])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "logistic", "l2": 0.02},
+        {"loss": "hinge", "l2": 0.02, "fit_intercept": False},
+        {"loss": "squared", "l2": 0.02, "l1": 0.05, "sample_weight": np.arange(60) % 4},
+        {"loss": "multinomial", "l2": 0.02},
+    ],
+    ids=lambda options: options["loss"],
+)
+def test_sdca_on_several_threads_is_certified_and_repeatable(options, teams, monkeypatch):
+    from torch_erm.optim import _sdca
+    from torch_erm_kernels.cpu import sdca
+
+    X, y = small_data(options["loss"], sparse=True)
+    monkeypatch.setattr(_sdca, "fastest_layout", lambda problem: _sdca.Layout(240, teams))
+    monkeypatch.setattr(sdca, "_ENTRIES_FOR_A_WEIGHT", 3)
+    in_turn = erm.solve(erm.Problem(X, y, **options), method="sdca", seed=0)
+    assert_certified(in_turn, X, y, plain.optimum(X, y, **options), options)
+    monkeypatch.setattr(sdca, "in_threads", lambda task, count, work: at_once(task, count))
+    assert torch.equal(erm.solve(erm.Problem(X, y, **options), method="sdca", seed=0).weight, in_turn.weight)
+
+
+def at_once(task, count):
+    with concurrent.futures.ThreadPoolExecutor(count) as pool:
+        return list(pool.map(task, reversed(range(count)), reversed(range(1, count + 1))))
+
+
+def test_threads_cannot_overshoot_on_copies_of_one_row(monkeypatch):
+    from torch_erm.optim import _sdca
+
+    monkeypatch.setattr(_sdca, "fastest_layout", lambda problem: _sdca.Layout(400, 4))
+    problem = erm.Problem(np.ones((400, 1)), np.ones(400), loss="squared", l2=0.01, fit_intercept=False)
+    assert float(erm.solve(problem, method="sdca", tol=1e-12, seed=0).weight) == pytest.approx(1 / 1.01)
+
+
+@pytest.mark.parametrize(
+    ("loss", "l2", "width", "teams"),
+    [("logistic", 1, 100, 4), ("logistic", 0.1, 100, 1), ("hinge", 1, 100, 1), ("logistic", 1, 10**6, 1)],
+)
+def test_sdca_takes_threads_only_where_they_cost_few_epochs(loss, l2, width, teams, monkeypatch):
+    from torch_erm.optim._layout import fastest_layout
+
+    n = 30_000
+    X = scipy.sparse.csr_matrix((np.full(100 * n, 0.1), np.arange(100 * n) % 100, 100 * np.arange(n + 1)), (n, width))
+    problem = erm.Problem(X, np.arange(n) % 2, loss=loss, l2=l2 / n)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 16)
+    assert fastest_layout(problem).teams == teams
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -71,6 +72,21 @@ def dual_objective(problem: Problem, backend: Backend, penalty: Penalty, duals: 
     bound = -float(conjugates) - penalty_conjugate(penalty, slope)
     # No loss and no penalty is ever negative.
     return bound if bound > 0 else 0.0
+
+
+def implied_duals(problem: Problem, backend: Backend, point: Point) -> tuple[Tensor, Tensor]:
+    """Return the dual values that a point implies, shrunk as far as improves the bound, and their correlation."""
+    duals = -point.derivative
+    slope = correlation(problem, backend, duals)
+
+    def loss(exponent: float) -> float:
+        scale = 2.0**exponent
+        conjugates = problem._sum_over_ranks(backend.conjugate_total(problem._examples, scale * duals))
+        return float(conjugates) + penalty_conjugate(problem._penalty, scale * slope)
+
+    best = scipy.optimize.minimize_scalar(loss, bounds=(-20, 0), options={"xatol": 0.1}).x
+    scale = 1.0 if loss(0) <= loss(best) else 2.0**best
+    return scale * duals, scale * slope
 
 
 def rounding_allowance(problem: Problem, objective: float) -> float:

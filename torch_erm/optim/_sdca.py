@@ -7,18 +7,17 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
 from torch_erm_kernels import Batches
-from torch_erm_kernels.cpu import adaptive
+from torch_erm_kernels.cpu import adaptive, planning
+from torch_erm_kernels.cpu.sdca import sdca_steps_side_by_side
 from torch_erm_kernels.interface import SdcaSettings, SdcaState
 from torch_erm_kernels.reference.steps import soft_threshold
 
 from .. import _checks
-from .._duality import Point, correlation, dual_objective
-from .._penalties import penalty_conjugate
+from .._duality import Point, dual_objective, implied_duals
 from .._problem import Problem
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
@@ -27,6 +26,7 @@ from ..theory._steps import best_eso, law_for, require_reachable, ridge
 from ._base import BaseOptimizer, Closure, Metrics, Progress, require_one_rank, run_closure
 from ._binding import Binding
 from ._defaults import default_sampler, steps_one_by_one
+from ._layout import Layout, fastest_layout
 
 
 class SDCA(BaseOptimizer):
@@ -65,7 +65,7 @@ class SDCA(BaseOptimizer):
             sampler = default_sampler(problem, backend, seed)
         self._binding, self.sampler = binding, sampler
         n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-        law, self._plan_length = None, n
+        law, self._layout = None, Layout(n, 1)
         with problem._on_every_rank():
             if sampler is not None:
                 law = law_for(n, sampler).counted_once()
@@ -164,7 +164,7 @@ class SDCA(BaseOptimizer):
         return point
 
     def _epoch_length(self) -> int:
-        return self._plan_length if self.sampler is None else len(self.sampler)
+        return self._layout.length if self.sampler is None else len(self.sampler)
 
     def _run(self, steps: int) -> None:
         binding, settings, memory = self._bound(), self._settings(), self._memory
@@ -203,10 +203,10 @@ class SDCA(BaseOptimizer):
         memory["epochs"] += 1
         if sampler is None:
             point = self._own_point()
-            scores = adaptive.damped_scores(problem._examples, point.predictions, point.derivative, *self._dual_data())
-            memory["plan"] = torch.from_numpy(
-                adaptive.visits(scores, self._plan_length, (memory["seed"], memory["epochs"]))
-            )
+            scores = planning.damped_scores(problem._examples, point.predictions, point.derivative, *self._dual_data())
+            length, teams = self._layout
+            plan, self._cache["cuts"] = planning.visits(scores, length, (memory["seed"], memory["epochs"]), teams)
+            memory["plan"] = torch.from_numpy(plan)
         elif isinstance(sampler, AdaptiveSampler):
             memory["drives_sampler"] = True
             scores = (memory["curvature"].numpy() + self._dual_convexity()) * (problem._mass > 0)
@@ -236,10 +236,14 @@ class SDCA(BaseOptimizer):
             fractions = sampler._generator(1, 0, self._memory["epochs"]).random(n)[position : position + count]
             adaptive.exact_adaptive_steps(examples, fractions, self._state(), settings, self._dual_convexity())
             self._count(count, count / n)
-            return
-        for batches in self._batches(count):
-            binding.backend.sdca_steps(examples, batches, self._state(), settings)
-            self._count(batches.num_batches, len(batches.members) / n)
+        elif self._layout.teams > 1:
+            plans = np.split(self._memory["plan"].numpy(), self._cache["cuts"])
+            sdca_steps_side_by_side(examples, plans, self._state(), settings)
+            self._count(count, count / n)
+        else:
+            for batches in self._batches(count):
+                binding.backend.sdca_steps(examples, batches, self._state(), settings)
+                self._count(batches.num_batches, len(batches.members) / n)
 
     def _batches(self, count: int) -> Iterator[Batches]:
         if self.sampler is None or isinstance(self.sampler, AdaptiveSampler):
@@ -251,28 +255,16 @@ class SDCA(BaseOptimizer):
         else:
             yield from (drawn.batches for drawn in self._draws(count))
 
-    def _lengthen_plans(self) -> None:
-        """Let one plan cover several passes where they are too short to pay for the planning and the gap."""
-        n, entries = len(self.duals), self._bound().problem._examples.matrix.values.numel()
-        # Long rows take no longer in random order, so there the pass for the scores is the larger burden.
-        self._plan_length = n * min(max(300_000 // (entries + 50 * n), 2 if entries > 500 * n else 1), 16)
+    def _run_whole_epochs(self) -> None:
+        """Take the caller's word that ``step`` is not used, and lay the epochs out for speed."""
+        if self.sampler is None:
+            self._layout = fastest_layout(self._bound().problem)
 
     def _warm_start(self, weight: Tensor, bias: Tensor) -> None:
-        """Start from the dual values that a model implies, shrunk as far as raises the dual objective."""
         binding, state = self._bound(), self._state()
-        problem = binding.problem
-        duals = -binding.evaluate(weight, bias).derivative
-        slope = correlation(problem, binding.backend, duals)
-
-        def loss(exponent: float) -> float:
-            scale = 2.0**exponent
-            conjugates = problem._sum_over_ranks(binding.backend.conjugate_total(problem._examples, scale * duals))
-            return float(conjugates) + penalty_conjugate(binding.penalty, scale * slope)
-
-        best = scipy.optimize.minimize_scalar(loss, bounds=(-20, 0), options={"xatol": 0.1}).x
-        scale = 1.0 if loss(0) <= loss(best) else 2.0**best
-        state.duals.copy_(scale * duals)
-        state.anchor.copy_(scale / problem.l2 * slope)
+        duals, slope = implied_duals(binding.problem, binding.backend, binding.evaluate(weight, bias))
+        state.duals.copy_(duals)
+        state.anchor.copy_(slope / binding.problem.l2)
         state.bias.copy_(bias)
         self._cache.clear()
         binding.write(self._weight(), state.bias)

@@ -44,8 +44,8 @@ class Checkpoints:
             state = read_file(self._path(max(common)), "checkpoint", CHECKPOINT_VERSION)
             if not self.problem._has_fingerprint(state["fingerprint"]):
                 raise ValueError(f"the checkpoint in {self.folder} is of another problem. Name another folder.")
-            if not run.may_switch and (stored := state["method"]) != run.stage.method:
-                raise ValueError(f"the checkpoint in {self.folder} is of method={stored!r}, not {run.stage.method!r}.")
+            if not run.may_switch and (stored := state["method"]) != run.method:
+                raise ValueError(f"the checkpoint in {self.folder} is of method={stored!r}, not {run.method!r}.")
         run.load_state_dict(state)
         self._saved_epoch = run.epoch
         self._delete_all_but(run.epoch)

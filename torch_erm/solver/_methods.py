@@ -40,8 +40,8 @@ def build(problem: Problem, method: str, options: Options, start: Start | None) 
         sampler = AdaptiveSampler.for_problem(problem, 1, rule="exact" if method == "adasdca" else "residue", seed=seed)
     kind: type[DFSDCA | SDCA] = DFSDCA if method == "dfsdca" else SDCA
     optimizer = kind.for_problem(params, problem, sampler, backend=backend, seed=seed)
-    if isinstance(optimizer, SDCA) and problem._world_size == 1:
-        optimizer._lengthen_plans()
+    if isinstance(optimizer, SDCA):
+        optimizer._run_whole_epochs()
     if start is not None:
         optimizer._warm_start(*start)
     return optimizer

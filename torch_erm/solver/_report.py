@@ -33,7 +33,7 @@ class Reporter:
         if self._bar is not None:
             # Until a bound has been worked out, the gap is just the objective.
             gap = f", gap {record.gap:.1e}" if record.dual > 0 else ""
-            self._bar.set_postfix_str(f"{run.stage.method}, objective {record.objective:.8g}{gap}", refresh=False)
+            self._bar.set_postfix_str(f"{run.method}, objective {record.objective:.8g}{gap}", refresh=False)
             self._bar.update(record.epoch - self._bar.n)
 
 

@@ -12,7 +12,7 @@ from .._duality import rounding_allowance
 from .._problem import Problem
 from ..errors import DivergenceError
 from ..optim._defaults import steps_one_by_one
-from ._auto import Stage, first_stage, next_stage
+from ._auto import first_method, should_leave_dual
 from ._methods import Options, build
 from ._result import Record, Result
 from ._start import Start, cold_start
@@ -25,13 +25,13 @@ class Run:
         self.problem, self.options, self.tol = problem, options, tol
         self.may_switch = method == "auto" and options.sampler is None and steps_one_by_one(problem, options.backend)
         self.history: list[Record] = []
-        # The gaps that this stage was thought to have, where the history has only those that were proved.
+        # The gaps that the iterates were thought to have, where the history has only those that were proved.
         self._estimates: list[float] = []
         self.best, self.objective, self.dual = start or cold_start(problem), math.inf, -math.inf
         self.stationarity = self.first_stationarity = math.inf
         self.limit: str | None = None
         self._earlier_passes, self._began = 0.0, time.perf_counter()
-        self._use(first_stage(problem, options) if method == "auto" else Stage(method), start)
+        self._use(first_method(problem, options) if method == "auto" else method, start)
 
     @property
     def epoch(self) -> int:
@@ -50,12 +50,10 @@ class Run:
         return self.stationarity <= (self.tol * l2 * self.objective if l2 else self.tol**2 * self.first_stationarity)
 
     def advance(self, thorough: bool) -> None:
-        if self.may_switch:
-            stage = next_stage(self.problem, self.stage, self._estimates, self.history[-1], self.tol)
-            if stage != self.stage:
-                self._earlier_passes += self.optimizer.effective_passes
-                del self._estimates[:-1]
-                self._use(stage, self.best)
+        is_in_dual = self.may_switch and self.method == "sdca"
+        if is_in_dual and should_leave_dual(self.problem, self._estimates, self.history[-1], self.tol):
+            self._earlier_passes += self.optimizer.effective_passes
+            self._use("newton", self.best)
         self.optimizer.epoch()
         self.assess(thorough)
 
@@ -67,8 +65,7 @@ class Run:
         self._estimates.append(gap if is_close else glance.gap)
         objective = point.objective
         if not math.isfinite(objective):
-            method = self.stage.method
-            raise DivergenceError(f"the objective is {objective} after {self.epoch + 1} epochs of {method}.")
+            raise DivergenceError(f"the objective is {objective} after {self.epoch + 1} epochs of {self.method}.")
         self.dual = max(self.dual, dual)
         is_convex = self.problem.loss.is_convex
         # Near the optimum, rounding hides progress in the objective that the gradient still shows.
@@ -101,13 +98,13 @@ class Run:
             gap=self.gap,
             converged=self.converged,
             stationarity=None if problem.loss.is_convex else self.stationarity,
-            method=self.stage.method,
+            method=self.method,
             history=self.history,
         )
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            **self.stage._asdict(),
+            "method": self.method,
             "estimates": self._estimates,
             "seed": self.options.seed,
             "optimizer": self.optimizer.state_dict(),
@@ -119,7 +116,7 @@ class Run:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.options = self.options._replace(seed=state["seed"])
-        self._use(Stage(state["method"], state["on_trial"]), None)
+        self._use(state["method"], None)
         self._estimates = state["estimates"]
         self.optimizer.load_state_dict(state["optimizer"])
         for param, stored in zip(self.optimizer._bound().params, state["params"], strict=True):
@@ -129,8 +126,8 @@ class Run:
         self.history = [Record(*record) for record in state["history"]]
         self._began = time.perf_counter() - self.history[-1].seconds
 
-    def _use(self, stage: Stage, start: Start | None) -> None:
-        self.stage, self.optimizer = stage, build(self.problem, stage.method, self.options, start)
+    def _use(self, method: str, start: Start | None) -> None:
+        self.method, self.optimizer = method, build(self.problem, method, self.options, start)
 
     def _round_best(self) -> None:
         """Round the best point to the precision in which it is returned, and make the objective that point's."""

@@ -115,6 +115,12 @@ def dual_step(loss: Loss, z: float, y: float, a: float, q: float) -> float:
 
 
 @helper
+def residue(loss: Loss, z: float, slope: float, y: float, a: float, q: float) -> float:
+    # At the hinge's kink the derivative says nothing, but the step that is due does.
+    return dual_step(loss, z, y, a, q) - a if loss[0] == HINGE else a + slope
+
+
+@helper
 def _logistic_step(margin: float, old: float, q: float) -> float:
     """Solve ``t + q sigmoid(t) = c`` for the logit ``t`` of the new dual value, and return that value.
 

@@ -13,10 +13,15 @@ _WORK_FOR_A_CALL = 50_000_000
 _WORK_FOR_A_DRAW = 50
 
 
+def calls_for(draws: int, matrix: Matrix, outputs: int) -> int:
+    """Return into how many calls this many draws have to be cut."""
+    work = (len(matrix.values) / max(matrix.shape[0], 1) + _WORK_FOR_A_DRAW) * outputs * draws
+    return int(work // _WORK_FOR_A_CALL) + 1
+
+
 def short_runs(batches: Batches, matrix: Matrix, outputs: int) -> Iterator[tuple[int, Array]]:
     """Yield the number of the first batch, and the offsets, of runs of batches that take well under a second."""
-    work = (len(matrix.values) / max(matrix.shape[0], 1) + _WORK_FOR_A_DRAW) * outputs * len(batches.members)
-    length = max(1, int(batches.num_batches * _WORK_FOR_A_CALL / max(work, 1)))
+    length = -(-batches.num_batches // calls_for(len(batches.members), matrix, outputs)) or 1
     for first in range(0, batches.num_batches, length):
         yield first, batches.offsets[first : first + length + 1]
 

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+
+import numpy as np
+import torch
+
 from ..interface import Array, Batches, Examples, SdcaSettings, SdcaState
 from .jit import kernel, prefetch
 from .losses import Loss, as_numbers, to_dual_steps
@@ -17,7 +22,11 @@ from .rows import (
     scatter_row,
     unsigned,
 )
-from .scheduling import batch_scratch, short_runs
+from .scheduling import batch_scratch, calls_for, short_runs
+from .threads import in_threads
+
+# Threads that meet more often need fewer epochs, but between meetings each should see this many entries per weight.
+_ENTRIES_FOR_A_WEIGHT, _MOST_MEETINGS = 30, 8
 
 
 def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
@@ -29,6 +38,31 @@ def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings:
     threshold = float(settings.threshold) or None
     for _, offsets in short_runs(batches, matrix, targets.shape[1]):
         _steps(data, batches.members, offsets, arrays, numbers, threshold, outputs_of(targets))
+
+
+def sdca_steps_side_by_side(examples: Examples, plans: list[Array], state: SdcaState, settings: SdcaSettings) -> None:
+    """Run plans that share no example, each on a thread with a copy of the weights, and average the copies.
+
+    As in CoCoA+, each of K plans steps as if its every change counted K times. The average then holds each change
+    once, and by convexity the dual objective rises. The result does not depend on how the threads are scheduled.
+    """
+    count, matrix = len(plans), examples.matrix
+    settings = settings._replace(curvature=settings.curvature * count, scale=settings.scale * count)
+    shared = state.anchor.numpy(), state.bias.numpy()
+    copies = [np.empty((count, *each.shape)) for each in shared]
+
+    def run(parts: tuple[Array, ...], first: int, stop: int) -> None:
+        for team in range(first, stop):
+            copies[0][team], copies[1][team] = shared
+            own = SdcaState(state.duals, torch.from_numpy(copies[0][team]), torch.from_numpy(copies[1][team]))
+            sdca_steps(examples, Batches.of_size(parts[team], 1), own, settings)
+
+    affordable = min(len(matrix.values) // (count * _ENTRIES_FOR_A_WEIGHT * matrix.shape[1]), _MOST_MEETINGS)
+    meetings = max(affordable, calls_for(max(map(len, plans)), matrix, state.duals.shape[1]))
+    for parts in zip(*(np.array_split(plan, meetings) for plan in plans), strict=True):
+        in_threads(functools.partial(run, parts), count, len(matrix.values))
+        for each, own in zip(shared, copies, strict=True):
+            own.mean(0, out=each)
 
 
 @kernel

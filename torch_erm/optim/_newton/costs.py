@@ -19,13 +19,9 @@ _ROWS_PER_FEATURE = 5
 
 
 class Costs(NamedTuple):
-    """Rough prices, in sparse multiply-adds. They come from shapes alone, so a solve never depends on the clock.
-
-    ``products`` is the part of an ``iteration`` that is spent on the matrix, and ``row`` what a row adds to a Hessian.
-    """
+    """Rough prices, in sparse multiply-adds. They come from shapes alone, so a solve never depends on the clock."""
 
     iteration: float
-    products: float
     row: float
     factorisation: float
     num_rows: float
@@ -44,7 +40,7 @@ class Costs(NamedTuple):
         if blocks * width**2 > _MOST_ENTRIES:
             factorisation = math.inf
         row = blocks * gram_row_cost(width, squares / n)
-        return cls(iteration, products, row, factorisation, n, min(n, _ROWS_PER_FEATURE * width))
+        return cls(iteration, row, factorisation, n, min(n, _ROWS_PER_FEATURE * width))
 
     def first_rows(self, problem: Problem) -> float:
         """Return a sample size that costs about an iteration; more if one Hessian lasts for the whole solve."""
