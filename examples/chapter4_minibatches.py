@@ -11,6 +11,9 @@ import torch_erm as erm
 from report import Report, crossing, datasets, parser_for, zero_weight
 
 TARGET = 1e-10
+# The published gains behave as if both runs had this many more epochs for each example in a batch. Reading the error
+# once every `size` epochs adds half of one on average, and counting those readings from 1 adds a whole one.
+READING_DELAY = 1.5
 NORMS = ["uniform", "chisq100", "chisq10", "chisq1", "extreme"]
 
 
@@ -47,6 +50,12 @@ def errors_of(problem: erm.Problem, sampler: Any, optimum: float) -> tuple[list[
     return epochs, errors
 
 
+def measured_gains(uniform: float, importance: float, size: int) -> tuple[float, float]:
+    """Return the ratio of the epochs as they are, and as a coarse reading would find it."""
+    delay = READING_DELAY * size
+    return uniform / importance, (uniform + delay) / (importance + delay)
+
+
 def gains(report: Report, name: str, problem: erm.Problem, sizes: list[int], repeats: int) -> list[str]:
     optimum, cells = erm.solve(problem, tol=1e-13).objective, []
     for size in sizes:
@@ -54,10 +63,11 @@ def gains(report: Report, name: str, problem: erm.Problem, sizes: list[int], rep
         for seed in range(repeats):
             for label, sampler in samplers_of(problem, size, seed).items():
                 curve = errors_of(problem, sampler, optimum)
-                epochs[label] += crossing(*curve, TARGET)
+                epochs[label] += crossing(*curve, TARGET) / repeats
                 if seed == 0 and size in (sizes[0], sizes[-1]):
                     report.curve(name, f"{label}, batch {size}", *curve, "epochs", "error")
-        cells.append(f"{predicted_gain(problem, size):.3g} : {epochs['uniform'] / epochs['importance']:.3g}")
+        found = predicted_gain(problem, size), *measured_gains(epochs["uniform"], epochs["importance"], size)
+        cells.append(" : ".join(f"{gain:.3g}" for gain in found))
     print(name, *cells, sep=" | ", file=sys.stderr, flush=True)
     return cells
 
@@ -94,13 +104,13 @@ def main(arguments: list[str] | None = None) -> None:
             for norms in options.norms:
                 problem = problem_of(*erm.make_uneven_rows(*shape, density=density, norms=norms, seed=0))
                 rows.append([norms, *gains(report, f"{norms}, density {density}", problem, sizes, options.repeats)])
-            report.table(f"Table {table}: predicted : measured gain at density {density}", header, rows)
+            report.table(f"Table {table}: predicted : measured : coarsely read gain at density {density}", header, rows)
     if "4.6" in options.tables:
         rows = [
             [name, *gains(report, name, problem_of(with_constant(X), y), sizes, options.repeats)]
             for name, X, y in datasets(options, "ijcnn1", "protein", "w8a", "aloi")
         ]
-        report.table("Table 4.6: predicted : measured gain", header, rows)
+        report.table("Table 4.6: predicted : measured : coarsely read gain", header, rows)
     report.plot(5 if len(options.tables) > 1 else 3)
 
 

@@ -84,13 +84,16 @@ class Report:
     def plot(self, columns: int = 3) -> None:
         columns = min(columns, len(self._panels)) or 1
         rows = -(-len(self._panels) // columns) or 1
-        figure = Figure((4.6 * columns, 3.4 * rows), layout="constrained")
+        figure = Figure((4.6 * columns, 4 * rows), layout="constrained")
         for place, ((title, x_name, y_name, log), curves) in enumerate(self._panels.items(), 1):
             axes = figure.add_subplot(rows, columns, place, title=title, xlabel=x_name, ylabel=y_name)
             for number, (label, xs, ys) in enumerate(curves):
                 shown = np.where(np.array(ys) > 0, ys, np.nan) if log else ys
                 axes.plot(xs, shown, label=label, linestyle="-" if number < 10 else "--", linewidth=1.3)
             axes.set_yscale("log" if log else "linear")
-            axes.legend(fontsize=7)
+            if len(curves) <= 5:
+                axes.legend(fontsize=7)
+            else:
+                axes.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False)
         figure.savefig(self.folder / "plot.png", dpi=90)
         print(f"Wrote table.md, plot.png and tensorboard/ in {self.folder}")

@@ -86,3 +86,11 @@ def test_predicted_gains_on_extreme_norms_match_the_published_ones(example):
     problem = chapter["problem_of"](*erm.make_uneven_rows(50_000, 200, density=0.8, norms="extreme", seed=0))
     gains = [chapter["predicted_gain"](problem, 2**power) for power in range(6)]
     assert gains == pytest.approx([8.8, 15, 27, 50, 91, 154], rel=0.1)
+
+
+@pytest.mark.parametrize(("name", "published"), [("w8a", [2.0, 1.9, 1.8]), ("ijcnn1.tr", [1.1, 1.6, 1.8])])
+def test_measured_gains_read_coarsely_match_the_published_ones(name, published, example, tmp_path):
+    chapter, (X, y) = example("chapter4_minibatches"), real_data(f"{name}.bz2")
+    problem = chapter["problem_of"](chapter["with_constant"](X), y)
+    cells = chapter["gains"](chapter["Report"](tmp_path), name, problem, [1, 8, 32], 1)
+    assert [float(cell.split(":")[2]) for cell in cells] == pytest.approx(published, rel=0.25)

@@ -30,7 +30,7 @@ def first_method(problem: Problem, options: Options) -> str:
     if not has_dual or problem.loss.name == "multinomial" or problem.l1 > 0:
         return "newton"
     # The theory's count is a worst case that residue sampling beats by far, so it is trusted only up to a point.
-    return "newton" if _newton_in_epochs(problem) < min(6 + 3 * dual_passes(problem), 25) else "sdca"
+    return "newton" if _newton_in_epochs(problem) < min(9 + 3 * dual_passes(problem), 25) else "sdca"
 
 
 def should_leave_dual(problem: Problem, gaps: Sequence[float], last: Record, tol: float) -> bool:

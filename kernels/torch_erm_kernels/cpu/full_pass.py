@@ -14,12 +14,18 @@ from torch import Tensor
 
 from ..interface import Array, Examples, LossTerms
 from ..reference import losses as reference
+from .dense import dot
 from .jit import helper, kernel
 from .losses import LOGISTIC, MULTINOMIAL, SQUARED_HINGE, Loss, as_numbers, conjugate, curvature, value_and_derivative
 from .rows import count_of, flat, outputs_of, unsigned
 from .threads import in_threads
 
 _WORK_FOR_A_LOSS = 6
+
+# Targets, masses, predictions, and room for the derivatives.
+Arrays = tuple[Array, Array, Array, Array]
+# A change to the predictions, its length, and room for the moved predictions.
+Step = tuple[Array, float, Array]
 
 
 def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
@@ -34,8 +40,26 @@ def evaluate(loss: Loss, y: Array, mass: Array, z: Array) -> tuple[float, Array]
         targets, logs = torch.from_numpy(y), torch.from_numpy(z).T.contiguous().log_softmax(0).T
         return -float(torch.from_numpy(mass) @ (targets * logs).sum(1)), (logs.exp_() - targets).contiguous().numpy()
     slopes = np.empty_like(z)
-    task = functools.partial(_losses, loss, y.reshape(-1), mass, z.reshape(-1), slopes.reshape(-1), outputs_of(z))
-    return sum(in_threads(task, len(z), z.size * _WORK_FOR_A_LOSS)), slopes
+    return _sum_losses(loss, y, mass, z, None, slopes)[0], slopes
+
+
+def evaluate_along(
+    loss: Loss, y: Array, mass: Array, z: Array, change: Array, length: float
+) -> tuple[float, float, Array, Array]:
+    """Return ``evaluate``'s sum at ``z + length * change`` and its slope in the length; that point; the derivatives."""
+    if loss[0] == MULTINOMIAL:
+        moved = z + length * change
+        total, slopes = evaluate(loss, y, mass, moved)
+        return total, dot(slopes * mass[:, None], change), moved, slopes
+    moved, slopes = np.empty_like(z), np.empty_like(z)
+    return *_sum_losses(loss, y, mass, z, (change.reshape(-1), float(length), moved.reshape(-1)), slopes), moved, slopes
+
+
+def _sum_losses(loss: Loss, y: Array, mass: Array, z: Array, step: Step | None, slopes: Array) -> tuple[float, float]:
+    arrays = y.reshape(-1), mass, z.reshape(-1), slopes.reshape(-1)
+    parts = in_threads(functools.partial(_losses, loss, arrays, step, outputs_of(z)), len(z), z.size * _WORK_FOR_A_LOSS)
+    totals, rises = zip(*parts, strict=True)
+    return sum(totals), sum(rises)
 
 
 def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
@@ -55,26 +79,31 @@ def weighted_curvatures(loss: Loss, y: Array, mass: Array, z: Array, slopes: Arr
 
 
 @helper
-def _loss_loop(loss: Loss, y: Array, mass: Array, z: Array, slopes: Array, k: int, start: int, stop: int) -> float:
-    total = 0.0
+def _loss_loop(loss: Loss, arrays: Arrays, step: Step | None, k: int, start: int, stop: int) -> tuple[float, float]:
+    y, mass, z, slopes = arrays
+    total, rise = 0.0, 0.0
     for j in range(unsigned(start), unsigned(stop)):
         for c in range(unsigned(k)):
             at = j * unsigned(k) + c
-            value, slopes[at] = value_and_derivative(loss, z[at], y[at])
-            total += mass[j] * value
-    return total
+            prediction, change = z[at], 0.0
+            if step is not None:
+                change = step[0][at]
+                step[2][at] = prediction = prediction + step[1] * change
+            value, slope = value_and_derivative(loss, prediction, y[at])
+            slopes[at], total, rise = slope, total + mass[j] * value, rise + mass[j] * slope * change
+    return total, rise
 
 
 @kernel
 def _losses(
-    loss: Loss, y: Array, mass: Array, z: Array, out: Array, outputs: int | None, start: int, stop: int
-) -> float:
+    loss: Loss, arrays: Arrays, step: Step | None, outputs: int | None, start: int, stop: int
+) -> tuple[float, float]:
     k = count_of(outputs)
     if loss[0] == LOGISTIC:
-        return _loss_loop((LOGISTIC, 0.0), y, mass, z, out, k, start, stop)
+        return _loss_loop((LOGISTIC, 0.0), arrays, step, k, start, stop)
     if loss[0] == SQUARED_HINGE:
-        return _loss_loop((SQUARED_HINGE, 0.0), y, mass, z, out, k, start, stop)
-    return _loss_loop(loss, y, mass, z, out, k, start, stop)
+        return _loss_loop((SQUARED_HINGE, 0.0), arrays, step, k, start, stop)
+    return _loss_loop(loss, arrays, step, k, start, stop)
 
 
 @helper

@@ -83,11 +83,8 @@ def _sample_rows(weights: Array, norms: Array, count: float, phase: float, rows:
     typical, taken = trace / mass + 1e-100, 0
     scale = count / (2 * typical * mass)
     for j in range(len(weights)):
-        chance = (
-            (1.0 if positive <= count else min(weights[j] * (norms[j] + typical) * scale, 1.0))
-            if weights[j] > 0
-            else 0.0
-        )
+        share = 1.0 if positive <= count else min(weights[j] * (norms[j] + typical) * scale, 1.0)
+        chance = share if weights[j] > 0 else 0.0
         phase += chance
         rows[unsigned(taken)], corrected[unsigned(taken)] = j, weights[j] / chance
         taken, phase = taken + (phase >= 1), phase - (phase >= 1)

@@ -88,10 +88,16 @@ class SecondOrder(BaseOptimizer):
         return predictions - self._memory["shift"].numpy() if self._memory["gamma"] else predictions
 
     def _try(self, predictions: Array) -> Trial:
-        total, derivative = full_pass.evaluate(
-            self._loss, self._targets, self._problem._mass, self._shifted(predictions)
-        )
+        z = self._shifted(predictions)
+        total, derivative = full_pass.evaluate(self._loss, self._targets, self._problem._mass, z)
         return Trial(predictions, derivative, float(self._total(total)))
+
+    def _try_along(self, here: Trial, change: Array, length: float) -> tuple[Trial, float]:
+        """Return the trial at ``length`` times ``change`` from here, and the data term's slope in that length."""
+        data = self._loss, self._targets, self._problem._mass, self._shifted(here.predictions)
+        total, slope, z, derivative = full_pass.evaluate_along(*data, change, length)
+        total, slope = self._total(np.array([total, slope])).tolist()
+        return Trial(z + self._memory["shift"].numpy() if self._memory["gamma"] else z, derivative, total), slope
 
     def _here(self) -> Trial:
         if "here" not in self._cache:
@@ -135,9 +141,8 @@ class SecondOrder(BaseOptimizer):
 
     def _own_point(self) -> Point:
         x, here = self._x, self._here()
-        weight, bias, predictions, derivative = map(
-            torch.from_numpy, (x[:-1], x[-1], here.predictions, here.derivative)
-        )
+        arrays = x[:-1], x[-1], here.predictions, here.derivative
+        weight, bias, predictions, derivative = map(torch.from_numpy, arrays)
         if self._memory["gamma"]:
             return self._bound().evaluate(weight, bias, predictions)._replace(derivative=derivative)
         return Point(weight, bias, predictions, derivative, here.loss + self._penalty(x))

@@ -17,9 +17,8 @@ from .base import total_over_ranks
 def sampled_hessian(problem: Problem, matrix: Matrix, curvature: Array, share: float, seed: int) -> Array:
     """Estimate ``Σ_j curvature[j] a_j a_jᵀ`` from about ``share`` of the rows. ``a_j`` ends in a 1."""
     phase = seed * 40503 % 65521 / 65521
-    rows, weights = importance_sample(
-        curvature, problem._squared_norms, len(curvature) * (1 if share > 0.5 else share), phase
-    )
+    count = len(curvature) * (1 if share > 0.5 else share)
+    rows, weights = importance_sample(curvature, problem._squared_norms, count, phase)
     hessian = gram(as_rows(matrix), matrix.shape[1] + 1, rows, weights)
     if len(rows) < np.count_nonzero(curvature):
         # A rare feature may miss the sample, and too small a curvature does far more harm than too large a one.

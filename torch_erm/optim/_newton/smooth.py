@@ -144,14 +144,13 @@ class QuasiNewton(SecondOrder):
         """Move along ``direction`` to where the objective is nearly flat. Trials need no pass over the data."""
         problem, x, here = self._problem, self._x, self._here()
         change = self._predict(self._rows, direction)
-        weighted = change * problem._mass[:, None]
         linear, quadratic = problem.l2 * dot(direction[:-1], x[:-1]), problem.l2 * dot(direction[:-1], direction[:-1])
         best: tuple[float, float, Trial] | None = None
         (low, low_slope), (high, high_slope), length = (0.0, first_slope), (math.inf, math.inf), 1.0
         for attempt in range(_MOST_TRIALS):
-            trial = self._try(here.predictions + (change if length == 1 else length * change))
+            trial, slope = self._try_along(here, change, length)
             rise = trial.loss - here.loss + length * (linear + length * quadratic / 2)
-            slope = float(self._total(dot(trial.derivative, weighted))) + linear + length * quadratic
+            slope += linear + length * quadratic
             descends = rise <= 1e-4 * length * first_slope + 1e-14 * here.loss
             is_flat = abs(slope) <= _FLAT * -first_slope
             if descends and (is_flat or best is None or rise < best[0]):

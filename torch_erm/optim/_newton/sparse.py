@@ -32,9 +32,8 @@ class ProximalNewton(SecondOrder):
             curvature = self._curvature(here)
             if problem.loss.name != "squared":
                 curvature += problem._mass * self._cache.setdefault("damping", _LEAST_DAMPING)
-            target = working.minimise(
-                curvature, part, slope, goal if problem.loss.name == "squared" else 0.05 * violation
-            )
+            enough = goal if problem.loss.name == "squared" else 0.05 * violation
+            target = working.minimise(curvature, part, slope, enough)
             step = self._descend(working, part, slope, target, here)
             if step is None:
                 self._cache.pop("working set")
@@ -63,11 +62,12 @@ class ProximalNewton(SecondOrder):
         promised = first_slope + penalty_rise(target)
         for halvings in range(_MOST_HALVINGS):
             length = 0.5**halvings
-            moved, trial = x + length * direction if halvings else target, self._try(here.predictions + length * change)
+            moved = x + length * direction if halvings else target
+            trial, last_slope = self._try_along(here, change, length)
             rise = trial.loss - here.loss
             if abs(rise) < 1e-11 * here.loss:
                 # The difference is lost in rounding, but the slopes at both ends still give it.
-                rise = length / 2 * (first_slope + self._total(dot(trial.derivative * problem._mass[:, None], change)))
+                rise = length / 2 * (first_slope + last_slope)
             rise += penalty_rise(moved)
             if rise <= 0.1 * length * promised + 1e-24 * here.loss:
                 self._adapt_damping(working, halvings, rise / min(promised, -1e-300))
@@ -82,9 +82,10 @@ class ProximalNewton(SecondOrder):
         l1, l2, k = self._problem.l1, self._problem.l2, weight.shape[1]
         pulls = np.linspace(-1, 1, k + 1)
         # The minimiser is the median of the kinks and of the stationary points of the pieces between them.
-        stationary = (
-            weight.mean(1, keepdims=True) + l1 / l2 * pulls if l2 else np.tile(1e300 * pulls.round(9), (len(weight), 1))
-        )
+        if l2:
+            stationary = weight.mean(1, keepdims=True) + l1 / l2 * pulls
+        else:
+            stationary = np.tile(1e300 * pulls.round(9), (len(weight), 1))
         shift: Array = np.sort(np.hstack([weight, stationary]))[:, k, None]
         return shift
 
@@ -111,9 +112,8 @@ class ProximalNewton(SecondOrder):
         features = np.flatnonzero(pull > 0.8 * problem.l1)
         if len(features) > size:
             features = np.sort(features[np.argpartition(pull[features], -size)[-size:]])
-        working = self._cache["working set"] = WorkingSet(
-            problem, features, take_columns(problem._examples.matrix, features)
-        )
+        columns = take_columns(problem._examples.matrix, features)
+        working = self._cache["working set"] = WorkingSet(problem, features, columns)
         return working, len(needed) <= size
 
     def _violation(self, x: Array, gradient: Array) -> float:
