@@ -1,6 +1,7 @@
 """The checks at the boundary. FUZZ_ROUNDS lengthens the property tests."""
 
 import copy
+import functools
 import os
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 
 import plain
 import torch_erm as erm
-from cases import small_data
+from cases import PROBLEM_SAMPLERS, small_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS. tensor support", "ignore:Sparse invariant checks")
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "150"))
@@ -230,3 +231,46 @@ def test_random_problems_are_certified_and_no_method_beats_the_bound():
         for step in rng.standard_normal((5, *result.weight.shape)) * np.logspace(-6, -2, 5)[:, None, None]:
             nearby = plain.objective(rows, y, result.weight.numpy() * (1 + step), result.bias, **options)
             assert nearby >= (result.objective - result.gap) * (1 - 1e-11), seed
+
+
+def test_what_other_things_were_worked_out_from_cannot_be_changed():
+    problem = erm.Problem(*small_data(), loss="logistic")
+    sampler, weight = erm.AdaptiveSampler(60, 1), [torch.zeros(1, 7), torch.zeros(1)]
+    fixed = [
+        (problem, "loss l2 l1 fit_intercept classes num_examples"),
+        (sampler, "num_examples batch_size rank world_size decay floor rule"),
+        (erm.ChunkSampler(np.ones(60), 2), "batch_size chunks_per_batch"),
+        (erm.SDCA(weight, problem), "sampler problem"),
+    ]
+    for owner, names in fixed:
+        for name in names.split():
+            before = getattr(owner, name)
+            with pytest.raises(AttributeError):
+                setattr(owner, name, 3)
+            assert getattr(owner, name) is before
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(functools.partial(build, batch_size=2) for build in PROBLEM_SAMPLERS.values()),
+        *(functools.partial(each, sampler=erm.UniformSampler(60, 2)) for each in (erm.eso, erm.step_size)),
+        functools.partial(erm.regularization_path, l2=[1]),
+        functools.partial(erm.SDCA, []),
+        erm.advise,
+        erm.solve,
+    ],
+)
+def test_data_in_place_of_a_problem_is_named(call):
+    with pytest.raises(TypeError, match="problem must be a torch_erm.Problem, got ndarray"):
+        call(small_data()[0])
+
+
+def test_other_mixed_up_arguments_are_named():
+    problem = erm.Problem(*small_data(), loss="logistic")
+    with pytest.raises(TypeError, match=r"model.parameters\(\)"):
+        erm.DFSDCA.for_problem(torch.nn.Linear(7, 1), problem)
+    with pytest.raises(ValueError, match="l2 must be a vector"):
+        erm.regularization_path(problem, l2=0.1)
+    with pytest.raises(ValueError, match="box must be a pair"):
+        erm.BlockCoordinateDescent([torch.zeros(2, requires_grad=True)], box=3)

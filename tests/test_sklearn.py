@@ -1,4 +1,6 @@
+import importlib
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -78,3 +80,10 @@ def test_warm_start_tensors_and_edited_coefficients():
 def test_settings_that_do_not_fit_are_refused(estimator, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(*small_data())
+
+
+def test_without_scikit_learn_the_import_names_the_remedy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    monkeypatch.delitem(sys.modules, "torch_erm.sklearn")
+    with pytest.raises(ImportError, match="pip install -U scikit-learn"):
+        importlib.import_module("torch_erm.sklearn")

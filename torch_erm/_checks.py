@@ -15,6 +15,22 @@ import torch
 from torch_erm_kernels.interface import Array
 
 
+class _Fixed:
+    # With no __get__, reading goes straight to the instance's own value.
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, value: Any) -> None:
+        if self._name in vars(instance):
+            raise AttributeError(f"{self._name} cannot be changed; build a new {type(instance).__name__}.")
+        vars(instance)[self._name] = value
+
+
+def fixed() -> Any:
+    """Declare an attribute that is set once, because others are worked out from it."""
+    return _Fixed()
+
+
 def integer(name: str, value: Any, minimum: int = 1) -> int:
     try:
         number = operator.index(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ Box = tuple[float | None, float | None]
 
 
 def checked_penalty(l1: float, l2: float, box: Box | None) -> Penalty:
-    if box is not None and len(box) != 2:
+    if box is not None and (not isinstance(box, Sized) or len(box) != 2):
         raise ValueError(f"box must be a pair (lower, upper), got {box!r}.")
     low, high = box or (None, None)
     lower, upper = -math.inf if low is None else float(low), math.inf if high is None else float(high)

@@ -46,6 +46,12 @@ class Problem:
         classes: The sorted class labels, or ``None`` for regression.
     """
 
+    loss: losses.Loss = _checks.fixed()
+    l2: float = _checks.fixed()
+    l1: float = _checks.fixed()
+    fit_intercept: bool = _checks.fixed()
+    classes: Array | None = _checks.fixed()
+
     def __init__(
         self,
         X: Any,
@@ -82,11 +88,11 @@ class Problem:
         self.l2 = (0.0 if self.l1 > 0 else 1 / sum(counts)) if l2 is None else l2
         self._mass = np.full(n, 1 / max(heaviest)) if weights is None else weights / max(heaviest)
         self._mass /= sum(self._gather_from_ranks(float(self._mass.sum())))
-        self.classes: Array | None = None
         if classes is not None:
             with self._on_every_rank():
-                self.classes = classes if len(counts) == 1 else _targets.classes_in(np.concatenate(all_classes))
-                targets = _targets.class_targets(labels, self.classes, one_hot=self.loss.name == "multinomial")
+                classes = classes if len(counts) == 1 else _targets.classes_in(np.concatenate(all_classes))
+                targets = _targets.class_targets(labels, classes, one_hot=self.loss.name == "multinomial")
+        self.classes = classes
         place = matrix.values.device, working_dtype(matrix.values.device)
         tensors = (torch.from_numpy(array).to(*place) for array in (targets, self._mass))
         self._examples = Examples(widened(matrix, max(widths)), next(tensors), next(tensors), self.loss._spec)
@@ -129,12 +135,11 @@ class Problem:
             f"l1={self.l1:g}, fit_intercept={self.fit_intercept})"
         )
 
-    def _variant(self, *, loss: losses.Loss | None = None, l2: float | None = None, l1: float | None = None) -> Problem:
-        """Return a problem on the same data. A new loss must code its targets as the old one does."""
+    def _variant(self, **changes: Any) -> Problem:
+        """Return a problem on the same data, with another ``l2``, ``l1`` or ``loss`` of the same kind of targets."""
         variant = copy.copy(self)
-        variant.l2, variant.l1 = self.l2 if l2 is None else l2, self.l1 if l1 is None else l1
-        if loss is not None:
-            variant.loss, variant._examples = loss, self._examples._replace(loss=loss._spec)
+        vars(variant).update(changes)
+        variant._examples = self._examples._replace(loss=variant.loss._spec)
         return variant
 
     def _like_parameters(self, name: str, value: Any, shapes: list[tuple[int, ...]]) -> Tensor:
@@ -198,3 +203,8 @@ class Problem:
 
     def _has_fingerprint(self, stored: list[float]) -> bool:
         return all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(stored, self._fingerprint(), strict=True))
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a torch_erm.Problem, got {type(problem).__name__}.")

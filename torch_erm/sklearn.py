@@ -9,12 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import check_random_state
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.metaestimators import available_if
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_erm_kernels.interface import Array
 
@@ -23,6 +17,16 @@ from ._model import LinearModel
 from ._problem import Problem
 from .data._matrix import as_matrix, as_scipy
 from .solver._solve import solve
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.class_weight import compute_class_weight
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("torch_erm.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn") from error
 
 __all__ = ["ERMClassifier", "ERMRegressor"]
 

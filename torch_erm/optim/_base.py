@@ -42,9 +42,6 @@ class BaseOptimizer(Optimizer):
     """Keeps all that changes in ``_memory``, which torch would otherwise cast to the parameters' dtype on loading.
 
     Methods change ``_memory`` in place, and rebind no attribute, because Lightning calls them on a proxy.
-
-    Attributes:
-        sampler: The sampler that ``epoch()`` draws from, if there is one.
     """
 
     def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
@@ -52,7 +49,7 @@ class BaseOptimizer(Optimizer):
         # What can be worked out again from the memory, and so is never saved.
         self._cache: dict[str, Any] = {}
         self._binding: Binding | None = None
-        self.sampler: BaseSampler | None = None
+        self._sampler: BaseSampler | None = None
         super().__init__(params, defaults)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -64,6 +61,11 @@ class BaseOptimizer(Optimizer):
     @property
     def problem(self) -> Problem | None:
         return None if self._binding is None else self._binding.problem
+
+    @property
+    def sampler(self) -> BaseSampler | None:
+        """The sampler that ``epoch()`` draws from, and that the step size was made for, if there is one."""
+        return self._sampler
 
     @property
     def iterations(self) -> int:

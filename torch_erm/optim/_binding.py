@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_erm_kernels import Backend, Penalty, get_backend
 
 from .. import _duality
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ._defaults import steps_one_by_one
 
 
@@ -29,10 +29,11 @@ class Binding:
     def __init__(
         self, params: Iterable[Tensor], problem: Problem, backend: str, penalty: Penalty | None = None
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a torch_erm.Problem, got {type(problem).__name__}.")
+        require_problem(problem)
         self.problem, self.backend_name, self.penalty = problem, backend, penalty or problem._penalty
         self.backend: Backend = get_backend(backend, problem.device)
+        if isinstance(params, torch.nn.Module):
+            raise TypeError("params must be the model's tensors, as from model.parameters(), and not the model.")
         tensors = [params] if isinstance(params, Tensor) else list(params)
         if not all(isinstance(tensor, Tensor) for tensor in tensors):
             raise TypeError("params must be the model's tensors: for_problem sets up the parameter groups itself.")

@@ -169,7 +169,7 @@ class BlockCoordinateDescent(BaseOptimizer):
 
     def _set_rule(self, rule: Rule, block_size: int, count: int, scores: Any, seed: int | None) -> None:
         self._block_size = _block_rules.block_size_of(rule, block_size, count)
-        self.sampler = _block_rules.sampler_for(rule, count, self._block_size, scores, seed)
+        self._sampler = _block_rules.sampler_for(rule, count, self._block_size, scores, seed)
         self._rule = None if self.sampler is not None else rule
 
     def _signature(self) -> dict[str, Any]:

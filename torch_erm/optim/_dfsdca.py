@@ -88,7 +88,7 @@ class DFSDCA(DualFreeOptimizer):
             bias_lr = _checks.real("lr", lr) * intercept_scale(problem)
             groups.append({"params": [binding.bias], "lr": bias_lr, "weight_decay": 0.0})
         optimizer = cls(groups, problem.num_examples, lr, problem.l2, process_group=process_group)
-        optimizer._binding, optimizer.sampler = binding, sampler
+        optimizer._binding, optimizer._sampler = binding, sampler
         optimizer._slot("duals", (problem.num_examples, problem.num_outputs), binding.weight)
         optimizer._slot("residue_norms", (problem.num_examples,), binding.weight)
         return optimizer

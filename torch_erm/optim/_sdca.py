@@ -63,7 +63,7 @@ class SDCA(BaseOptimizer):
         super().__init__(binding.params, {"lr": _checks.real("lr", lr)})
         if sampler is None and not steps_one_by_one(problem, backend):
             sampler = default_sampler(problem, backend, seed)
-        self._binding, self.sampler = binding, sampler
+        self._binding, self._sampler = binding, sampler
         n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
         law, self._layout = None, Layout(n, 1)
         with problem._on_every_rank():

@@ -15,7 +15,7 @@ from torch_erm_kernels.cpu.sum_tree import SumTree
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ..theory._laws import Changing, Law
 from ..theory._steps import importance_scores
 from ._base import BaseSampler, Drawn
@@ -41,6 +41,8 @@ class AdaptiveSampler(BaseSampler):
     Rank ``r`` draws the examples ``r, r + world_size, ...`` and keeps their scores, so feedback never has to travel.
     """
 
+    decay: float = _checks.fixed()
+    floor: float = _checks.fixed()
     _exclusive = True
 
     def __init__(
@@ -60,7 +62,7 @@ class AdaptiveSampler(BaseSampler):
             raise ValueError(f"decay must be at least 1 and floor at most 1, got decay={decay} and floor={floor}.")
         if self.world_size > self.num_examples:
             raise ValueError(f"world_size={world_size} is more than the {num_examples} examples.")
-        self.rule = "residue"
+        self._rule = "residue"
         own = len(range(self.rank, self.num_examples, self.world_size))
         self._tree = SumTree(own)
         # Scores are kept in units of the first feedback's mean, so that 1 suits the examples that have had none.
@@ -94,11 +96,16 @@ class AdaptiveSampler(BaseSampler):
                 (AdaSDCA+, option I), and ``"importance"`` to the importance scores (option II). ``"exact"`` recomputes
                 the former at every step, at the cost of a pass over the data (AdaSDCA).
         """
+        require_problem(problem)
         _checks.choice("rule", rule, RULES)
         sampler = cls(problem.num_examples, batch_size, decay, floor=floor, seed=seed, rank=rank, world_size=world_size)
-        sampler.rule = rule
+        sampler._rule = rule
         sampler._set_floor(importance_scores(problem))
         return sampler
+
+    @property
+    def rule(self) -> str:
+        return self._rule
 
     @property
     def probabilities(self) -> Tensor:

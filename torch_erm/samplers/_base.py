@@ -36,9 +36,13 @@ class BaseSampler(Sampler[list[int]]):
     batch of the sampling law, which ``probabilities`` describes.
     """
 
-    batch_size: int | None
+    num_examples: int = _checks.fixed()
+    batch_size: int | None = _checks.fixed()
+    rank: int = _checks.fixed()
+    world_size: int = _checks.fixed()
     # Tells Accelerate not to pad the last round with bare lists, which have no weights.
     drop_last = True
+    _has_even_batches: ClassVar[bool] = True
     # Whether an example is only ever drawn by one rank.
     _exclusive: ClassVar[bool] = False
     # The arrays that define the law. They are never changed in place, so a state can hold them without a copy.
@@ -54,7 +58,9 @@ class BaseSampler(Sampler[list[int]]):
 
     def __init__(self, num_examples: int, batch_size: int, seed: int | None, rank: int, world_size: int) -> None:
         self.num_examples = _checks.integer("num_examples", num_examples)
-        self.batch_size = self._size = _checks.integer("batch_size", batch_size)
+        self._size = _checks.integer("batch_size", batch_size)
+        # Accelerate drops batches whose length differs from an integer batch_size.
+        self.batch_size = self._size if self._has_even_batches else None
         self.rank, self.world_size = _checks.integer("rank", rank, 0), _checks.integer("world_size", world_size)
         if self.rank >= self.world_size:
             raise ValueError(f"rank must be below world_size, got rank={rank} and world_size={world_size}.")

@@ -13,7 +13,7 @@ from torch_erm_kernels.cpu.sampling import balanced_groups
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ..theory._design import Design
 from ..theory._laws import Buckets, Law
 from ..theory._steps import BOUNDS, best_eso, difficulty, ridge, row_design, safe_step
@@ -82,6 +82,7 @@ class BucketSampler(BaseSampler):
             scheme: ``"alternating"`` goes on to recompute ``v`` from the probabilities, and they from it, until they
                 settle. That costs more passes over the data than ``"closed_form"``, for a slightly longer step.
         """
+        require_problem(problem)
         _checks.choice("bound", bound, BOUNDS)
         _checks.choice("scheme", scheme, ["closed_form", "alternating"])
         ones = np.ones(problem.num_examples)

@@ -14,7 +14,7 @@ from torch_erm_kernels.cpu import sampling, statistics
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ..theory._laws import Chunks, Law
 from ._base import BaseSampler, Drawn
 from ._draw import Draw
@@ -30,7 +30,8 @@ class ChunkSampler(BaseSampler):
             single cost.
     """
 
-    drop_last = False
+    chunks_per_batch: int = _checks.fixed()
+    drop_last = _has_even_batches = False
     _law_arrays = ("offsets",)
 
     def __init__(
@@ -45,8 +46,7 @@ class ChunkSampler(BaseSampler):
     ) -> None:
         costs = np.array(_checks.non_negative_vector("costs", costs))
         super().__init__(len(costs), batch_size, seed, rank, world_size)
-        # Accelerate drops batches whose length differs from an integer batch_size.
-        self.batch_size, self.chunks_per_batch = None, self._size
+        self.chunks_per_batch = self._size
         capacity = float(costs.max()) if capacity is None else _checks.real("capacity", capacity, positive=True)
         self._define(offsets=sampling.chunk_offsets(costs, capacity))
 
@@ -62,6 +62,7 @@ class ChunkSampler(BaseSampler):
         world_size: int = 1,
     ) -> ChunkSampler:
         """Take each row's number of non-zeros as its cost."""
+        require_problem(problem)
         costs = statistics.row_counts(problem._host_matrix)
         return cls(costs, batch_size, capacity=capacity, seed=seed, rank=rank, world_size=world_size)
 

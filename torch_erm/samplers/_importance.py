@@ -9,7 +9,7 @@ import numpy as np
 from torch_erm_kernels import Batches
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ..theory._laws import Independent, Law
 from ..theory._steps import importance_scores
 from ._alias import AliasTable, checked_scores
@@ -36,6 +36,7 @@ class ImportanceSampler(BaseSampler):
         cls, problem: Problem, batch_size: int, *, seed: int | None = None, rank: int = 0, world_size: int = 1
     ) -> ImportanceSampler:
         """Score each example by ``‖x_j‖² + n λ γ``, which is the best choice for one example at a time."""
+        require_problem(problem)
         return cls(importance_scores(problem), batch_size, seed=seed, rank=rank, world_size=world_size)
 
     def _define(self, **arrays: Array) -> None:

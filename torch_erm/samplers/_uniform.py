@@ -10,7 +10,7 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.sampling import permutation, uniform_subsets
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ..theory._laws import Law, Subsets
 from ._base import BaseSampler, Drawn
 
@@ -48,6 +48,7 @@ class UniformSampler(BaseSampler):
         rank: int = 0,
         world_size: int = 1,
     ) -> UniformSampler:
+        require_problem(problem)
         return cls(problem.num_examples, batch_size, shuffle=shuffle, seed=seed, rank=rank, world_size=world_size)
 
     def _signature(self) -> dict[str, Any]:

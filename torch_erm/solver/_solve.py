@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torch_erm_kernels import get_backend
@@ -14,7 +14,7 @@ from .. import _checks, losses
 from .._files import FilePath
 from .._logging import TensorBoardLogger
 from .._model import LinearModel
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ..errors import ConvergenceWarning
 from ..samplers._base import BaseSampler
 from ._checkpoint import Checkpoints
@@ -58,8 +58,7 @@ def solve(
             the solve goes on from there.
         max_bytes: The most working memory that the solve may need. The default is the machine's memory.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a torch_erm.Problem, got {type(problem).__name__}.")
+    require_problem(problem)
     with problem._on_every_rank():
         tol, max_epochs = _checks.real("tol", tol), _checks.integer("max_epochs", max_epochs, 0)
         get_backend(backend, problem.device)
@@ -106,8 +105,9 @@ def regularization_path(
 
     Start with the strongest penalty. ``options`` go to ``solve``.
     """
+    require_problem(problem)
     given = {
-        name: [_checks.real(name, each) for each in values]
+        name: _checks.non_negative_vector(name, list(values) if isinstance(values, Iterator) else values).tolist()
         for name, values in (("l2", l2), ("l1", l1))
         if values is not None
     }
@@ -117,8 +117,7 @@ def regularization_path(
         raise ValueError("a checkpoint belongs to one problem, so a path cannot have one.")
     results: list[Result] = []
     for strengths in zip(*given.values(), strict=True):
-        penalty = dict(zip(given, strengths, strict=True))
-        results.append(solve(problem._variant(l2=penalty.get("l2"), l1=penalty.get("l1")), **options))
+        results.append(solve(problem._variant(**dict(zip(given, strengths, strict=True))), **options))
         options["warm_start"] = results[-1]
     return results
 

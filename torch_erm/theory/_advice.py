@@ -12,7 +12,7 @@ import torch
 from torch_erm_kernels.cpu import statistics
 
 from .. import _checks
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ._steps import ridge, row_design
 
 
@@ -53,6 +53,7 @@ class Advice:
 
 def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 64, 128, 256)) -> Advice:
     """Predict the gain from importance sampling, and whether to work on the primal or the dual, in a few passes."""
+    require_problem(problem)
     problem._require_whole("advise")
     matrix, n = problem._host_matrix, problem.num_examples
     weights = problem._mass * n
@@ -110,9 +111,8 @@ def _sampling_advice(gains: dict[int, float]) -> str:
     best = max(gains.values(), default=1.0)
     if best < 1.5:
         return "The rows are much alike, so importance sampling will gain little over shuffling."
-    return (
-        f"The rows differ in norm: BucketSampler should need up to {best:.2g} times fewer steps than uniform batches."
-    )
+    gain = _tidy(best)
+    return f"The rows differ in norm: BucketSampler should need up to {gain} times fewer steps than uniform batches."
 
 
 def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
@@ -123,6 +123,11 @@ def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
     if problem.l2 == 0:
         return "primal", "Without l2 the dual is not smooth, so work on the primal, with BlockCoordinateDescent."
     if primal < dual:
-        ratio = dual / primal
-        return "primal", f"Work on the primal, with BlockCoordinateDescent: the dual costs {ratio:.2g} times as much."
-    return "dual", f"Work on the dual, with SDCA: the primal costs {primal / dual if dual else 1:.2g} times as much."
+        side, method, other, ratio = "primal", "BlockCoordinateDescent", "dual", dual / primal
+    else:
+        side, method, other, ratio = "dual", "SDCA", "primal", primal / dual if dual else 1
+    return side, f"Work on the {side}, with {method}: the {other} costs {_tidy(ratio)} times as much."
+
+
+def _tidy(ratio: float) -> str:
+    return f"{ratio:.2g}" if ratio < 10 else f"{ratio:,.0f}"

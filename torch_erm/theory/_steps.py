@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._problem import Problem
+from .._problem import Problem, require_problem
 from ._design import Design
 from ._laws import Law
 
@@ -30,6 +30,7 @@ def eso(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> Tensor:
     (scaled to a mean of 1). ``bound="thesis"`` counts non-zeros; ``"best"`` also tries a bound from the largest
     eigenvalue, and takes the one that allows the longer step.
     """
+    require_problem(problem)
     law = law_for(problem.num_examples, sampler)
     return torch.from_numpy(best_eso(law, row_design(problem), ridge(problem), bound))
 
@@ -40,6 +41,7 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     That is ``min_j p_j n λ γ / (v_j + n λ γ)`` for a convex loss with smoothness 1/γ. For a loss that is not convex it
     is ``min_j p_j n λ² / (‖a_j‖² v_j / γ² + n λ²)``, and the proof needs the mean loss to be convex.
     """
+    require_problem(problem)
     problem._require_whole("step_size")
     if problem.loss.smoothness == math.inf:
         raise ValueError(
