@@ -262,6 +262,18 @@ def test_a_warm_start_saves_epochs(method):
     assert len(warm.history) < len(cold.history)
 
 
+@pytest.mark.parametrize("noise", [0, 100])
+def test_newton_starts_from_a_few_dual_steps_only_where_they_help(noise):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((4000, 10))
+    y = X[:, 0] + noise * rng.standard_normal(4000) > 0
+    options = {"loss": "logistic", "l2": 1 / 4000, "fit_intercept": False}
+    result = erm.solve(erm.Problem(X, y, **options), method="newton", seed=0)
+    assert_certified(result, X, y, plain.optimum(X, y, **options), options)
+    share = result.history[0].objective / np.log(2)
+    assert share == pytest.approx(1) if noise else share < 0.5
+
+
 @pytest.mark.parametrize("name", ["l1", "l2"])
 def test_a_path_gives_each_strengths_optimum(name):
     X, y = small_data()

@@ -14,7 +14,7 @@ from ..optim._newton.sparse import ProximalNewton
 from ..optim._sdca import SDCA
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
-from ._start import Start, cold_start
+from ._start import Start, cold_start, rough_start
 
 METHODS = ("auto", "sdca", "adasdca", "adasdca+", "dfsdca", "coordinate_descent", "newton")
 
@@ -28,12 +28,13 @@ class Options(NamedTuple):
 def build(problem: Problem, method: str, options: Options, start: Start | None) -> BaseOptimizer:
     """Return the named method's optimizer, on parameters of its own."""
     backend, seed, sampler = options
-    weight, bias = start or cold_start(problem)
+    if method == "newton" and not steps_one_by_one(problem, backend):
+        raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
+    is_smooth_newton = method == "newton" and problem.l1 == 0
+    weight, bias = start or (rough_start(problem, seed) if is_smooth_newton else cold_start(problem))
     params = [weight.clone().T, bias.clone()][: 1 + problem.fit_intercept]
     if method == "newton":
-        if not steps_one_by_one(problem, backend):
-            raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
-        return ProximalNewton(params, problem) if problem.l1 > 0 else QuasiNewton(params, problem, seed)
+        return QuasiNewton(params, problem, seed) if is_smooth_newton else ProximalNewton(params, problem)
     if method == "coordinate_descent":
         return BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed)
     if method.startswith("adasdca"):

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_erm_kernels import Batches, cpu
+from torch_erm_kernels.interface import SdcaSettings, SdcaState
+
 from .._model import LinearModel
 from .._problem import Problem
+
+_TEST_EXAMPLES = 1000
 
 
 class Start(NamedTuple):
@@ -31,6 +38,27 @@ def cold_start(problem: Problem) -> Start:
         logits = mean.clamp(min=1e-12).log()
         return Start(weight, logits - logits.mean())
     return Start(weight, mean)
+
+
+def rough_start(problem: Problem, seed: int) -> Start:
+    """Return the cold start or, where they clearly beat it, the weights after SDCA steps on a few of the examples.
+
+    Newton's method spends its first iterations finding out which examples are easy. Where most are, this is cheaper.
+    """
+    cold, n, examples = cold_start(problem), problem.num_examples, problem._examples
+    has_easy_examples = problem.loss.is_classification and problem.loss.is_convex and problem.loss.smoothness < math.inf
+    if not has_easy_examples or problem.l2 == 0 or problem._world_size > 1 or n < 2 * _TEST_EXAMPLES:
+        return cold
+    rng = np.random.default_rng(seed)
+    state = SdcaState(torch.zeros_like(examples.targets), cold.weight.clone(), cold.bias)
+    curvature = torch.from_numpy(problem._squared_norms * problem._mass / problem.l2)
+    settings = SdcaSettings(curvature, 1 / problem.l2, threshold=0.0, bias_scale=0.0, damping=1.0)
+    cpu.sdca_steps(examples, Batches.of_size(rng.integers(n, size=n // 8), 1), state, settings)
+    index = torch.from_numpy(rng.integers(n, size=_TEST_EXAMPLES))
+    test = examples._replace(targets=examples.targets[index], mass=examples.mass[index])
+    products = cpu.gather(examples.matrix, state.anchor, index)
+    before, after = (cpu.loss_terms(test, share * products + cold.bias).total for share in (0, 1))
+    return Start(state.anchor, cold.bias) if after < 0.6 * before else cold
 
 
 def start_from(model: LinearModel, problem: Problem) -> Start:
