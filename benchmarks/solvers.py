@@ -26,7 +26,7 @@ from timing import print_machine, print_row, print_table
 
 TARGET = 1e-6
 TOLERANCES = [10.0**-exponent for exponent in range(14)]
-PLOTTED = ["a9a logistic l2=3.1e-05 +b", "imdb logistic l2=0.01/n", "dorothea hinge l2=0.0013"]
+PLOTTED = ["a9a logistic l2=3.1e-05 +b", "imdb logistic l2=0.01/n", "heart hinge l2=0.0037"]
 LOSSES = {
     "squared": lambda z, y: (z - y) ** 2 / 2,
     "logistic": lambda z, y: np.logaddexp(0, -y * z),
