@@ -182,7 +182,9 @@ class BaseOptimizer(Optimizer):
 
     def _glance(self) -> Progress:
         """Assess the iterate for ``solve``, as cheaply as the method allows."""
-        point = self._point()
+        return self._progress_at(self._point())
+
+    def _progress_at(self, point: Point) -> Progress:
         _, dual, gap = self._assess(point)
         return Progress(point, dual, gap)
 

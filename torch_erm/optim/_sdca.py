@@ -284,8 +284,7 @@ class SDCA(BaseOptimizer):
         return Progress(point, 0.0, point.objective - bound + float(imbalance @ point.bias))
 
     def _proof(self, glance: Progress) -> Progress:
-        _, dual, gap = self._assess(glance.point)
-        return Progress(glance.point, dual, gap)
+        return self._progress_at(glance.point)
 
 
 def _bias_scale(problem: Problem, batch_size: int) -> float:

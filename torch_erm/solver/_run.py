@@ -15,7 +15,7 @@ from ..optim._defaults import steps_one_by_one
 from ._auto import first_method, should_leave_dual
 from ._methods import Options, build
 from ._result import Record, Result
-from ._start import Start, cold_start
+from ._start import Start
 
 
 class Run:
@@ -27,7 +27,9 @@ class Run:
         self.history: list[Record] = []
         # The gaps that the iterates were thought to have, where the history has only those that were proved.
         self._estimates: list[float] = []
-        self.best, self.objective, self.dual = start or cold_start(problem), math.inf, -math.inf
+        # The first assessment sets it, or a checkpoint does.
+        self.best: Start
+        self.objective, self.dual = math.inf, -math.inf
         self.stationarity = self.first_stationarity = math.inf
         self.limit: str | None = None
         self._earlier_passes, self._began = 0.0, time.perf_counter()
