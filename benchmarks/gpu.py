@@ -29,7 +29,7 @@ def main() -> None:
     )
     problem, backend = erm.Problem(X, y, loss="logistic", fit_intercept=False), get_backend("triton", device)
     matrix, weight, duals = (
-        problem._examples.matrix,
+        problem._objective.data.matrix,
         *(torch.rand(size, 1, device=device).double() for size in X.shape[::-1]),
     )
     epochs = [erm.SDCA([weight.T.clone()], problem, backend=name, seed=0).epoch for name in ("triton", "torch")]

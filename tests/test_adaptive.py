@@ -9,7 +9,7 @@ import torch
 import torch_erm as erm
 from cases import linear_for, real_data, small_data
 from torch_erm_kernels.cpu.planning import visits
-from torch_erm_kernels.cpu.sum_tree import SumTree
+from torch_erm_kernels.cpu.sum_tree import SumTree, find_leaves, refresh_above
 
 
 def everyone(n):
@@ -107,6 +107,12 @@ def test_a_resume_keeps_the_feedback():
     assert start + train(resumed, None) == expected
 
 
+def find(tree, fractions):
+    found = np.zeros(len(fractions), dtype=np.int64)
+    find_leaves(tree.nodes, tree.starts, fractions * tree.total, found, len(found))
+    return found
+
+
 @pytest.mark.parametrize("size", [1, 7, 8, 9, 65, 1000])
 def test_the_tree_never_drifts_or_returns_an_empty_leaf(size):
     rng, tree = np.random.default_rng(size), SumTree(size)
@@ -114,9 +120,9 @@ def test_the_tree_never_drifts_or_returns_an_empty_leaf(size):
     for _ in range(300):
         index = rng.integers(size, size=5)
         tree.leaves[index] = rng.lognormal(0, 30, 5) * rng.integers(2, size=5)
-        tree.refresh(index)
+        refresh_above(tree.nodes, tree.starts, index)
         assert tree.total == pytest.approx(tree.leaves.sum(), rel=1e-14)
-        assert tree.total == 0 or tree.leaves[tree.find(np.append(edges, rng.random(20)))].all()
+        assert tree.total == 0 or tree.leaves[find(tree, np.append(edges, rng.random(20)))].all()
 
 
 def test_planned_epochs_follow_the_divide_by_m_rule():

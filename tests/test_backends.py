@@ -86,11 +86,21 @@ def test_three_launches_a_step_and_no_synchronisation_in_an_epoch(optimizer_type
             matrix=examples.matrix.to("meta"), targets=examples.targets.to("meta"), mass=examples.mass.to("meta")
         )
 
-    problem._examples, binding = to_meta(problem._examples), optimizer._binding
-    binding.weight, binding.bias = (param.detach().to("meta") for param in binding.params)
-    optimizer._memory.update(
-        {key: value.to("meta") for key, value in optimizer._memory.items() if torch.is_tensor(value)}
+    binding = optimizer._binding
+    moved = to_meta(binding.objective.examples)
+    binding.objective = binding.objective.but(target_tensor=moved.targets, mass_tensor=moved.mass)
+    binding.objective.data.matrix = moved.matrix
+    monkeypatch.setattr(type(binding.objective.data), "backend", gpu)
+    binding.weight, binding.bias = (param.detach().to("meta").requires_grad_() for param in binding.params)
+    vars(optimizer._memory).update(
+        {key: value.to("meta") for key, value in vars(optimizer._memory).items() if torch.is_tensor(value)}
     )
+    optimizer._clear_cache()
+    if optimizer_type is erm.DFSDCA:
+        optimizer._memory.gradient_memory = {
+            place: torch.zeros_like(param) for place, param in enumerate(binding.params)
+        }
+        optimizer.param_groups[0]["params"], optimizer.param_groups[1]["params"] = [binding.weight], [binding.bias]
     if optimizer_type is erm.BlockCoordinateDescent:
         optimizer._columns = to_meta(optimizer._columns)
     optimizer.epoch()

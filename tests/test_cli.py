@@ -63,6 +63,14 @@ def test_predictions_use_the_models_labels_width_and_index_base(run, tmp_path):
     }
 
 
+def test_the_order_of_the_probabilities_is_told(run, tmp_path):
+    (tmp_path / "three").write_text("9 1:1\n2 2:1\n5 3:1\n")
+    run("train", "three", "model", "--loss", "multinomial")
+    _, out, err = run("predict", "three", "model", "--probabilities")
+    assert "probability columns: [2, 5, 9]" in err
+    assert np.loadtxt(out.splitlines())[:, 1:].argmax(1).tolist() == [2, 0, 1]
+
+
 def test_a_model_from_python_takes_the_index_base_from_the_file_or_the_flag(run, tmp_path):
     erm.solve(erm.Problem(np.eye(3), [10, 20, 30], loss="multinomial")).save("model")
     (tmp_path / "with_zero").write_text("10 0:1\n20 1:1\n")
@@ -149,5 +157,5 @@ def test_standard_input_from_an_install_with_nowhere_to_cache(tmp_path):
         command, input=gzip.compress(TRAINING.encode()), cwd=tmp_path, env=environment, capture_output=True, check=False
     )
     assert (done.returncode, done.stderr) == (0, b"")
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nb[ic]"))
     torch.nn.Linear(3, 1).load_state_dict(torch.load(tmp_path / "model", weights_only=True)["state_dict"])

@@ -86,10 +86,24 @@ def test_ordinary_input_just_works_and_is_left_unchanged(form, tmp_path):
     assert all(map(np.array_equal, parts, before))
 
 
+@pytest.mark.parametrize("form", ["coo", "csr", "tensor"])
+def test_true_twice_in_one_place_is_one(form):
+    rows, columns, values = [0, 0, 1], [1, 1, 0], np.ones(3, bool)
+    matrix = {
+        "coo": lambda: scipy.sparse.coo_array((values, (rows, columns))),
+        "csr": lambda: scipy.sparse.csr_array((values, columns, [0, 2, 3])),
+        "tensor": lambda: torch.sparse_coo_tensor([rows, columns], values, check_invariants=True),
+    }[form]()
+    assert erm.Problem(matrix, [1, 1], loss="squared", l2=0).objective([1, 1]) == 0
+
+
 def test_sound_input_is_not_copied():
-    assert erm.Problem(X, Y, loss="logistic")._examples.matrix.values.data_ptr() == X.ctypes.data
+    assert erm.Problem(X, Y, loss="logistic")._objective.data.matrix.values.data_ptr() == X.ctypes.data
     unsorted = reversed_rows(1)
-    assert erm.Problem(unsorted, Y, loss="logistic")._examples.matrix.indices.data_ptr() == unsorted.indices.ctypes.data
+    assert (
+        erm.Problem(unsorted, Y, loss="logistic")._objective.data.matrix.indices.data_ptr()
+        == unsorted.indices.ctypes.data
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import torch
 
 import plain
 import torch_erm as erm
+from torch_erm._loss import formulas_of
 from torch_erm.losses import _BY_NAME
-from torch_erm_kernels.reference.losses import formulas
 
 
 def points(name, count=200):
@@ -66,7 +66,7 @@ def test_dual_step_beats_every_point_of_a_grid(name):
     loss = _BY_NAME[name]()
     z, y = map(torch.tensor, points(name, 40))
     old, q = -0.5 * loss.derivative(z.flip(0), y), torch.logspace(-3, 3, 40, dtype=torch.float64)[:, None]
-    new = formulas(loss._spec).dual_step(z, y, old, q)
+    new = formulas_of(loss).dual_step(z, y, old, q)
 
     def gain(dual):
         return -loss.conjugate(-dual, y)[:, None] - z * (dual - old) - q / 2 * (dual - old) ** 2

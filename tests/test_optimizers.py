@@ -9,99 +9,12 @@ import pytest
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-import plain
 import torch_erm as erm
 from cases import linear_for, small_data
+from training import OPTIMIZERS, Training
 
-L2 = 0.1
-
-
-def groups(model, key):
-    return [{"params": [model.weight], key: L2}, {"params": [model.bias], key: 0.0}]
-
-
-def bcd(smoothness):
-    return lambda model, problem, sampler: erm.BlockCoordinateDescent(
-        groups(model, "l2"), smoothness, block_size=4, seed=0
-    )
-
-
-# Each builds an optimizer from a model, a problem and a sampler, and says how a step gets its gradient.
-OPTIMIZERS = {
-    "dfsdca": (lambda m, p, s: erm.DFSDCA(groups(m, "weight_decay"), p.num_examples, 0.3, L2), "track"),
-    "dfsdca_problem": (lambda m, p, s: erm.DFSDCA.for_problem(m.parameters(), p, s), "track"),
-    "dfsdca_epochs": (lambda m, p, s: erm.DFSDCA.for_problem(m.parameters(), p, seed=0), "epoch"),
-    "module_dfsdca": (lambda m, p, s: erm.ModuleDFSDCA(groups(m, "weight_decay"), p.num_examples, 0.3, L2), "losses"),
-    "sdca": (lambda m, p, s: erm.SDCA(m.parameters(), p, seed=0), "none"),
-    "sdca_minibatch": (
-        lambda m, p, s: erm.SDCA(m.parameters(), p, erm.BucketSampler.for_problem(p, 3, seed=0)),
-        "none",
-    ),
-    "adasdca_plus": (
-        lambda m, p, s: erm.SDCA(m.parameters(), p, erm.AdaptiveSampler.for_problem(p, 1, seed=0)),
-        "none",
-    ),
-    "block_descent": (bcd(0.5), "full"),
-    "backtracking": (bcd(None), "full"),
-    "coordinate_descent": (lambda m, p, s: erm.BlockCoordinateDescent.for_problem(m.parameters(), p, seed=0), "none"),
-}
 every = pytest.mark.parametrize("name", OPTIMIZERS)
 dual_free = pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "module_dfsdca"])
-
-
-class Training:
-    def __init__(self, name, dtype=torch.float64, n=30, d=7):
-        X, y = small_data(n=n, d=d)
-        self.X, self.y = torch.tensor(X, dtype=dtype), torch.tensor(2.0 * y - 1, dtype=dtype)
-        self.problem = erm.Problem(self.X, self.y, loss="logistic", l2=L2)
-        self.model = linear_for(self.problem, dtype=dtype)
-        # Independent draws, so that batches hold an example twice now and then.
-        self.sampler = erm.ImportanceSampler.for_problem(self.problem, 4, seed=0)
-        build, self.style = OPTIMIZERS[name]
-        self.optimizer = build(self.model, self.problem, self.sampler)
-
-    def next_draw(self):
-        self.sampler.set_epoch(self.sampler.epoch)
-        return next(iter(self.sampler), None) or next(iter(self.sampler))
-
-    def loss(self, draw):
-        if self.style in ("full", "none", "epoch"):
-            return self.problem.loss(self.model(self.X), self.y).mean()
-        output, target = self.model(self.X[draw.index]), self.y[draw.index]
-        if self.style == "losses":
-            return self.optimizer.track(self.problem.loss(output, target), draw)
-        return self.problem.loss(self.optimizer.track(output, draw), target).mean()
-
-    def run(self, steps, *, closures=True, clip=None, scheduler=None):
-        for _ in range(steps):
-            draw = self.next_draw().draw
-
-            def closure(draw=draw):
-                self.optimizer.zero_grad()
-                loss = self.loss(draw)
-                loss.backward()
-                if clip:
-                    torch.nn.utils.clip_grad_norm_(self.model.parameters(), clip)
-                return loss
-
-            if self.style == "epoch":
-                self.optimizer.epoch()
-            elif closures:
-                assert self.optimizer.step(closure) > 0
-            else:
-                closure()
-                self.optimizer.step()
-            if scheduler:
-                scheduler.step()
-        return self
-
-    def weights(self):
-        return torch.nn.utils.parameters_to_vector(self.model.parameters()).detach()
-
-    def error(self):
-        data, options = (self.X.numpy(), self.y.numpy()), {"loss": "logistic", "l2": L2}
-        found = plain.objective(*data, self.model.weight.detach(), self.model.bias.detach(), **options)
-        return found - plain.optimum(*data, **options)
 
 
 @every

@@ -147,7 +147,7 @@ def test_int64_indices_and_float32_run_as_they_are():
     X = X.astype(np.float32)
     X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
     problem, options = erm.Problem(X, y, loss="logistic"), {"loss": "logistic", "l2": 1 / 60}
-    matrix = problem._examples.matrix
+    matrix = problem._objective.data.matrix
     assert (matrix.values.data_ptr(), matrix.indices.data_ptr()) == (X.data.ctypes.data, X.indices.ctypes.data)
     result = erm.solve(problem)
     assert result.weight.dtype == result.module().weight.dtype == torch.float32

@@ -8,121 +8,171 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-import torch
-from torch import Tensor
 
-from torch_erm_kernels import Backend, Penalty
-from torch_erm_kernels.reference.losses import formulas
+from . import _arrays
+from ._arrays import Values
+from ._intercept import bracket
+from ._loss import formulas_of, ignores_common_shift, is_compiled
+from ._objective import Objective, Point
 
-from ._penalties import feasible_scale, penalty_conjugate, penalty_value
-from ._problem import Problem
-
-
-class Point(NamedTuple):
-    """The primal problem, evaluated at a weight (features × outputs) and a bias."""
-
-    weight: Tensor
-    bias: Tensor
-    predictions: Tensor
-    derivative: Tensor
-    objective: float
+# Warm-started duals are shrunk by a power of 2 down to this one.
+_LEAST_EXPONENT = -20
 
 
-def evaluate(
-    problem: Problem,
-    backend: Backend,
-    penalty: Penalty,
-    weight: Tensor,
-    bias: Tensor,
-    predictions: Tensor | None = None,
-) -> Point:
-    if predictions is None:
-        predictions = backend.gather(problem._examples.matrix, weight)
-        if problem.fit_intercept:
-            predictions += bias
-    total, derivative = backend.loss_terms(problem._examples, predictions)
-    objective = float(problem._sum_over_ranks(total)) + penalty_value(penalty, weight)
-    return Point(weight, bias, predictions, derivative, objective)
+class Bound(NamedTuple):
+    """A number that is at most the optimum, and the dual values that prove it, if they are needed to."""
+
+    value: float
+    duals: Values = None
 
 
-def correlation(problem: Problem, backend: Backend, values: Tensor) -> Tensor:
-    """Return ``Xᵀ(mass * values)``. For the loss's derivatives, that is the gradient of the data term."""
-    matrix, _, mass, _ = problem._examples
-    return problem._sum_over_ranks(backend.scatter(matrix, mass[:, None] * values))
+def is_provable(objective: Objective) -> bool:
+    """Tell whether the gap closes at the optimum. If not, no gap is claimed."""
+    loss = objective.loss
+    if not loss.is_convex or (loss.couples_outputs and not ignores_common_shift(loss)):
+        return False
+    return loss.has_conjugate or objective.penalty.strong_convexity > 0 or objective.floor > -math.inf
 
 
-def lower_bound(problem: Problem, backend: Backend, penalty: Penalty, duals: Tensor) -> float:
-    """Return a number that is at most the optimum, from any dual values at all."""
-    examples = problem._examples
-    duals = formulas(examples.loss).feasible(duals, examples.targets)
-    if problem.fit_intercept:
-        duals = _balance_classes(problem, duals) if problem.loss.name == "multinomial" else _balance(problem, duals)
-    return dual_objective(problem, backend, penalty, duals, correlation(problem, backend, duals))
+def trivial_bound(objective: Objective) -> Bound:
+    return Bound(objective.floor if is_provable(objective) else -math.inf)
 
 
-def dual_objective(problem: Problem, backend: Backend, penalty: Penalty, duals: Tensor, slope: Tensor) -> float:
+def best_bound(objective: Objective, point: Point, *candidates: Values) -> Bound:
+    """Return the best bound that any of these dual values proves or, for a loss in torch, that the point does."""
+    bounds = [trivial_bound(objective)]
+    if is_provable(objective) and objective.loss.has_conjugate:
+        bounds += [Bound(_lower_bound(objective, duals), duals) for duals in candidates]
+    if is_provable(objective) and not is_compiled(objective.loss):
+        bounds.append(Bound(_tangent_bound(objective, point)))
+    return max(bounds, key=lambda bound: bound.value)
+
+
+def dual_objective(objective: Objective, duals: Values, slope: Values) -> float:
     """Return the dual objective, given ``slope = correlation(duals)``.
 
     It is a lower bound if the duals lie in their domain and, where there is an intercept, sum to zero.
     """
-    scale = feasible_scale(penalty, slope)
+    scale = objective.penalty.feasible_scale(slope)
     if scale < 1:
         duals, slope = scale * duals, scale * slope
-    conjugates = problem._sum_over_ranks(backend.conjugate_total(problem._examples, duals))
-    bound = -float(conjugates) - penalty_conjugate(penalty, slope)
-    # No loss and no penalty is ever negative.
-    return bound if bound > 0 else 0.0
+    return _at_least_floor(objective, -objective.conjugate_total(duals) - objective.penalty.conjugate(slope))
 
 
-def implied_duals(problem: Problem, backend: Backend, point: Point) -> tuple[Tensor, Tensor]:
-    """Return the dual values that a point implies, shrunk as far as improves the bound, and their correlation."""
-    duals = -point.derivative
-    slope = correlation(problem, backend, duals)
-
-    def loss(exponent: float) -> float:
-        scale = 2.0**exponent
-        conjugates = problem._sum_over_ranks(backend.conjugate_total(problem._examples, scale * duals))
-        return float(conjugates) + penalty_conjugate(problem._penalty, scale * slope)
-
-    best = scipy.optimize.minimize_scalar(loss, bounds=(-20, 0), options={"xatol": 0.1}).x
-    scale = 1.0 if loss(0) <= loss(best) else 2.0**best
-    return scale * duals, scale * slope
+def gap_between(objective: Objective, value: float, bound: float) -> float:
+    return max(value - bound, 0.0) + rounding_allowance(objective, value)
 
 
-def rounding_allowance(problem: Problem, objective: float) -> float:
+def rounding_allowance(objective: Objective, value: float) -> float:
     """Return a bound on the rounding in the objective and the dual objective, which every gap includes.
 
     In regression, residuals and dual terms are differences of numbers as large as the targets.
     """
-    epsilon = 2.0**-52 if problem._examples.mass.dtype == torch.float64 else 2.0**-23
-    return epsilon * (32 * objective + 4 * math.sqrt(2 * abs(objective)) * problem._target_size)
+    size = abs(value)
+    return objective.epsilon * (32 * size + 4 * math.sqrt(2 * size) * objective.target_size)
 
 
-def _balance(problem: Problem, duals: Tensor) -> Tensor:
+def implied_duals(objective: Objective, point: Point) -> tuple[Values, Values]:
+    """Return the dual values that a point implies, shrunk as far as improves the bound, and their correlation."""
+    duals = -point.derivative
+    slope = objective.correlation(duals)
+
+    def loss(exponent: float) -> float:
+        scale = 2.0**exponent
+        return objective.conjugate_total(scale * duals) + objective.penalty.conjugate(scale * slope)
+
+    best = scipy.optimize.minimize_scalar(loss, bounds=(_LEAST_EXPONENT, 0), options={"xatol": 0.1}).x
+    scale = 1.0 if loss(0) <= loss(best) else 2.0**best
+    return scale * duals, scale * slope
+
+
+def stationarity(objective: Objective, point: Point, gradient: Values) -> float:
+    """Return ``L`` times the decrease that a proximal gradient step promises: ``‖∇‖² / 2`` without a penalty."""
+    smoothness = objective.loss.smoothness if objective.loss.smoothness < math.inf else 1.0
+    curvature = smoothness * objective.mean_squared_norm or 1.0
+    decrease = objective.penalty.promised_decrease(point.weight, gradient[:-1], curvature)
+    return curvature * decrease + _arrays.dot(gradient[-1], gradient[-1]) / 2
+
+
+def _at_least_floor(objective: Objective, bound: float) -> float:
+    # Written so that NaN gives the floor too.
+    return bound if bound > objective.floor else objective.floor
+
+
+def _lower_bound(objective: Objective, duals: Values) -> float:
+    duals = objective.terms.feasible(duals)
+    if objective.fit_intercept:
+        duals = (_balance_classes if objective.loss.couples_outputs else _balance)(objective, duals)
+    return dual_objective(objective, duals, objective.correlation(duals))
+
+
+def _balance(objective: Objective, duals: Values) -> Values:
     """Make each output's duals sum to zero, as a free intercept demands, by shrinking those of the heavier sign.
 
-    Every conjugate's domain is an interval that holds 0, so they stay inside it.
+    They stay in the conjugate's domain if that holds 0, as it does for every loss with a least value. If they leave
+    it, the conjugate is infinite, and they prove nothing.
     """
-    mass = problem._examples.mass
-    positive = duals.clamp(min=0)
+    xp = _arrays.namespace(duals)
+    positive = duals.clip(min=0)
     negative = positive - duals
-    up, down = problem._sum_over_ranks(torch.stack([mass @ positive, mass @ negative]))
-    common = torch.minimum(up, down)
-    tiny = torch.finfo(duals.dtype).tiny
-    return positive.mul_(common / up.clamp(min=tiny)).sub_(negative.mul_(common / down.clamp(min=tiny)))
+    up, down = objective.ranks.sum(
+        xp.stack([_arrays.weighted_sum(objective.mass, part) for part in (positive, negative)])
+    )
+    common = xp.minimum(up, down)
+    positive *= common / (up + (up == 0))
+    negative *= common / (down + (down == 0))
+    positive -= negative
+    return positive
 
 
-def _balance_classes(problem: Problem, duals: Tensor) -> Tensor:
+def _balance_classes(objective: Objective, duals: Values) -> Values:
     """Make the softmax duals sum to zero by shrinking each class's rows by a factor of its own.
 
     The class sums form the generator of a Markov chain, and its stationary distribution gives the factors.
     """
-    _, targets, mass, _ = problem._examples
-    flows = problem._sum_over_ranks(targets.T @ (mass[:, None] * duals)).cpu().double().numpy()
+    targets, weighted = objective.target_tensor, _arrays.as_tensor(objective.mass[:, None] * duals)
+    flows = objective.ranks.sum(targets.T @ weighted).cpu().double().numpy()
     # Projecting the ones onto the null space keeps the factors positive, also where classes never meet.
     basis = scipy.linalg.null_space(flows.T, rcond=1e-13) if np.isfinite(flows).all() else np.zeros((len(flows), 1))
     factors = (basis @ basis.sum(0)).clip(min=0)
     factors /= max(factors.max(), 1e-300)
     if not np.abs(factors @ flows).max() <= 1e-12 * np.abs(flows).max():
-        return torch.zeros_like(duals)
-    return duals * (targets @ torch.from_numpy(factors).to(duals))[:, None]
+        return _arrays.namespace(duals).zeros_like(duals)
+    return duals * objective.own(targets @ _arrays.like(targets, factors))[:, None]
+
+
+def _tangent_bound(objective: Objective, point: Point) -> float:
+    """Return a bound that needs no conjugate: a convex loss lies above its tangents, and above any mixture of them.
+
+    Mixing the tangents at two intercepts makes the slope in the intercept 0. Mixing in the constant ``least_value``
+    shrinks the slope in the weights to where the penalty can match it.
+    """
+    shares: list[Values] = [1.0]
+    if objective.fit_intercept:
+        slope = objective.mean(point.derivative)
+        bend = objective.ranks.sum(objective.curvatures(point.predictions, point.derivative).sum(1))
+        width = abs(slope) / (bend + (bend == 0)) + objective.epsilon * (1 + abs(point.bias))
+        ends = bracket(objective, point, 0 * slope, width)
+        tangents = [_tangent(objective, point.predictions + shift) for shift in ends]
+        below, above = (objective.mean(derivative) for derivative, _ in tangents)
+        if not ((below <= 0) & (above >= 0)).all():
+            return objective.floor
+        share = -below / (above - below + (above == below))
+        shares = [1 - share, share]
+    else:
+        tangents = [_tangent(objective, point.predictions)]
+    duals = -sum(share * derivative for share, (derivative, _) in zip(shares, tangents, strict=True))
+    height = sum(float((share * height).sum()) for share, (_, height) in zip(shares, tangents, strict=True))
+    slope = objective.correlation(duals)
+    scale = objective.penalty.feasible_scale(slope)
+    if scale < 1:
+        height = scale * height + (1 - scale) * objective.floor
+    return _at_least_floor(objective, height - objective.penalty.conjugate(scale * slope))
+
+
+def _tangent(objective: Objective, predictions: Values) -> tuple[Values, Values]:
+    """Return the tangents' slopes, and for each output their mean height at a prediction of 0, less its rounding."""
+    derivative = objective.terms.evaluate(predictions)[1]
+    values = objective.own(formulas_of(objective.loss).value(_arrays.as_tensor(predictions), objective.target_tensor))
+    products = derivative * predictions
+    return derivative, objective.mean(values - products - 32 * objective.epsilon * (abs(values) + abs(products)))

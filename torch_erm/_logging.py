@@ -34,21 +34,22 @@ class TensorBoardLogger:
     def log(self, source: BaseOptimizer | BaseSampler, step: int) -> dict[str, float]:
         """Record ``source`` at ``step``, and return the scalars."""
         if isinstance(source, BaseSampler):
-            return self._write({"probabilities": source.probabilities}, step)
+            return write_metrics(self, {"probabilities": source.probabilities}, step)
         if not isinstance(source, BaseOptimizer):
             raise TypeError(f"source must be a torch_erm optimizer or sampler, got {type(source).__name__}.")
-        return self._write(source.metrics(), step)
+        return write_metrics(self, source.metrics(), step)
 
-    def _write(self, metrics: Mapping[str, Any], step: int) -> dict[str, float]:
-        scalars = {name: value for name, value in metrics.items() if not isinstance(value, Tensor)}
-        if scalars.get("gap", 0) > 0:
-            # Linear convergence is a straight line here, without a change of TensorBoard's axis.
-            scalars["log10_gap"] = math.log10(scalars["gap"])
-        for name, value in scalars.items():
-            if math.isfinite(value):
-                self.writer.add_scalar(self.prefix + name, value, step)
-        for name, value in metrics.items():
-            if isinstance(value, Tensor) and bool(value.isfinite().all()):
-                self.writer.add_histogram(self.prefix + name, value.detach().cpu(), step, bins=64)
-        self.writer.flush()
-        return scalars
+
+def write_metrics(logger: TensorBoardLogger, metrics: Mapping[str, Any], step: int) -> dict[str, float]:
+    scalars = {name: value for name, value in metrics.items() if not isinstance(value, Tensor)}
+    if scalars.get("gap", 0) > 0:
+        # Linear convergence is a straight line here, without a change of TensorBoard's axis.
+        scalars["log10_gap"] = math.log10(scalars["gap"])
+    for name, value in scalars.items():
+        if math.isfinite(value):
+            logger.writer.add_scalar(logger.prefix + name, value, step)
+    for name, value in metrics.items():
+        if isinstance(value, Tensor) and bool(value.isfinite().all()):
+            logger.writer.add_histogram(logger.prefix + name, value.detach().cpu(), step, bins=64)
+    logger.writer.flush()
+    return scalars

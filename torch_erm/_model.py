@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_erm_kernels import get_backend
+from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
-from . import losses
 from ._files import FilePath, read_file, write_file
+from ._loss import Loss
+from ._loss_names import from_stored_form, gives_probabilities, stored_form
 from ._problem import working_dtype
 from .data._matrix import as_matrix
 from .errors import FormatError
@@ -35,7 +37,7 @@ class LinearModel:
 
     weight: Tensor
     bias: Tensor
-    loss: losses.Loss
+    loss: Loss
     classes: Array | None
     fit_intercept: bool
     zero_based: bool | None = None
@@ -51,6 +53,7 @@ class LinearModel:
         linear.load_state_dict({name: tensor.clone() for name, tensor in self._state_dict().items()}, assign=True)
         return linear
 
+    @one_thread_a_core()
     def decision_function(self, X: Any) -> Tensor:
         """Return the outputs, examples × outputs, for any matrix that ``Problem`` takes."""
         matrix = as_matrix(X)[0]
@@ -70,16 +73,7 @@ class LinearModel:
 
     def predict_proba(self, X: Any) -> Array:
         """Return each class's probability, for the logistic and multinomial losses."""
-        return self._log_probabilities(X).exp().numpy()
-
-    def _log_probabilities(self, X: Any) -> Tensor:
-        if self.loss.name not in ("logistic", "multinomial"):
-            raise ValueError(f"the {self.loss.name} loss gives no probabilities; use 'logistic' or 'multinomial'.")
-        outputs = self.decision_function(X).cpu()
-        if self.loss.name == "logistic":
-            by_class = torch.cat([-outputs, outputs], 1) if len(self.bias) == 1 else outputs
-            outputs = torch.nn.functional.logsigmoid(by_class)
-        return outputs.log_softmax(1)
+        return log_probabilities(self, X).exp().numpy()
 
     def save(self, path: FilePath) -> None:
         """Write the model in one step. Its entry ``"state_dict"`` also loads straight into an ``nn.Linear``."""
@@ -88,7 +82,7 @@ class LinearModel:
             "state_dict": {name: tensor.cpu().clone() for name, tensor in self._state_dict().items()},
             "num_features": self.num_features,
             "zero_based": self.zero_based,
-            "loss": {"name": self.loss.name, **vars(self.loss)},
+            "loss": stored_form(self.loss),
             "classes": labels,
             "classes_dtype": None if self.classes is None else self.classes.dtype.str,
         }
@@ -99,17 +93,17 @@ class LinearModel:
         """Read a model that ``save`` or ``torch-erm train`` wrote. No code in the file is run."""
         content = read_file(path, "model", MODEL_VERSION)
         try:
-            state, options, labels = content["state_dict"], dict(content["loss"]), content["classes"]
-            weight, loss = state["weight"], type(losses._resolve(options.pop("name")))(**options)
+            state, labels = content["state_dict"], content["classes"]
+            weight = state["weight"]
             bias = state.get("bias", weight.new_zeros(len(weight)))
-            classes = None if labels is None else np.array(labels, dtype=content["classes_dtype"])
+            classes = None if labels is None else np.array(labels, dtype=_label_type(content["classes_dtype"]))
             fits = classes is None or len(classes) == max(len(bias), 2)
             if not fits or weight.shape != (len(bias), content["num_features"]):
                 raise ValueError("its sizes do not agree")
             return LinearModel(
                 weight=weight,
                 bias=bias,
-                loss=loss,
+                loss=from_stored_form(content["loss"]),
                 classes=classes,
                 fit_intercept="bias" in state,
                 zero_based=content["zero_based"],
@@ -122,6 +116,23 @@ class LinearModel:
 
     def _state_dict(self) -> dict[str, Tensor]:
         return {"weight": self.weight, "bias": self.bias} if self.fit_intercept else {"weight": self.weight}
+
+
+def log_probabilities(model: LinearModel, X: Any) -> Tensor:
+    if not gives_probabilities(model.loss):
+        raise ValueError(f"the {model.loss.name} loss gives no probabilities; use 'logistic' or 'multinomial'.")
+    outputs = model.decision_function(X).cpu()
+    if not model.loss.couples_outputs:
+        by_class = torch.cat([-outputs, outputs], 1) if len(model.bias) == 1 else outputs
+        outputs = torch.nn.functional.logsigmoid(by_class)
+    return outputs.log_softmax(1)
+
+
+def _label_type(stored: str) -> Any:
+    # NumPy cannot read the names that it gives its strings of any length, and has no such type before version 2.
+    if stored.startswith(("StringDType", "|T")):
+        return np.dtypes.StringDType() if hasattr(np.dtypes, "StringDType") else object
+    return stored
 
 
 def _plain(label: Any) -> Any:

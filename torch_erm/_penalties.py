@@ -1,73 +1,204 @@
-"""Separable penalties: L1, L2, their sum, and box constraints."""
+"""Penalties on the weights. Their methods take NumPy arrays and tensors alike, as features × outputs."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sized
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torch_erm_kernels import Penalty
-from torch_erm_kernels.reference.steps import proximal_step, soft_threshold
+import torch_erm_kernels as kernels
 
-from . import _checks
+from . import _arrays, _checks
+from ._arrays import Values
 
 Box = tuple[float | None, float | None]
 
 
-def checked_penalty(l1: float, l2: float, box: Box | None) -> Penalty:
-    if box is not None and (not isinstance(box, Sized) or len(box) != 2):
-        raise ValueError(f"box must be a pair (lower, upper), got {box!r}.")
-    low, high = box or (None, None)
-    lower, upper = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    if not (lower <= upper and lower < math.inf and upper > -math.inf):
-        raise ValueError(f"box={box!r} leaves no room: lower must be at most upper.")
-    return Penalty(_checks.real("l1", l1), _checks.real("l2", l2), lower, upper)
+class Penalty:
+    """A convex function of the weights that is a sum over the features, and is never negative.
 
+    A subclass needs ``value``, ``proximal_step`` and ``conjugate``.
 
-def has_box(penalty: Penalty) -> bool:
-    return penalty.lower > -math.inf or penalty.upper < math.inf
+    Attributes:
+        strong_convexity: The ``λ`` of a term ``(λ / 2) ‖w‖²`` within it.
+        is_quadratic: Whether that term is all there is to it.
+    """
 
+    @property
+    def strong_convexity(self) -> float:
+        return 0.0
 
-def penalty_value(penalty: Penalty, weight: Tensor) -> float:
-    flat = weight.reshape(-1)
-    if has_box(penalty) and bool((flat != flat.clamp(penalty.lower, penalty.upper)).any()):
-        return math.inf
-    value = penalty.l2 / 2 * float(flat @ flat)
-    return value + penalty.l1 * float(flat.abs().sum()) if penalty.l1 else value
+    @property
+    def is_quadratic(self) -> bool:
+        return False
 
+    def value(self, weight: Values) -> float:
+        raise NotImplementedError
 
-def feasible_scale(penalty: Penalty, slope: Tensor) -> float:
-    """Return the largest factor, up to 1, that brings ``slope`` into the domain of the penalty's conjugate."""
-    if penalty.l2 > 0:
+    def proximal_step(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+        """Minimise ``gradient·(u - weight) + curvature (u - weight)² / 2 + penalty(u)`` over ``u``.
+
+        ``curvature`` is a number, or a column with one for each feature.
+        """
+        raise NotImplementedError
+
+    def conjugate(self, slope: Values) -> float:
+        """Return ``sup_w slope·w - penalty(w)``, for a slope that ``feasible_scale`` has scaled."""
+        raise NotImplementedError
+
+    def feasible_scale(self, slope: Values) -> float:
+        """Return the largest factor, up to 1, that brings ``slope`` into the domain of the conjugate."""
         return 1.0
-    upward = float(slope.max()) if penalty.upper == math.inf else 0.0
-    downward = -float(slope.min()) if penalty.lower == -math.inf else 0.0
-    steepest = max(upward, downward)
-    return penalty.l1 / steepest if steepest > penalty.l1 else 1.0
+
+    def violation(self, weight: Values, gradient: Values) -> Values:
+        """Return each weight's distance from optimality, in the gradient's units. It is 0 exactly at the optimum."""
+        return abs(weight - self.proximal_step(weight, gradient, 1.0))
+
+    def pull(self, gradient: Values) -> Values:
+        """Return for each feature how hard the gradient pulls at weights of 0. Above 1, they move."""
+        excess = _arrays.namespace(gradient).amax(self.violation(0 * gradient, gradient), 1)
+        return (excess > 0) * (2 + excess)
+
+    def rise(self, new: Values, old: Values) -> float:
+        return self.value(new) - self.value(old)
+
+    def best_common_shift(self, weight: Values) -> Values:
+        """Return a column that, taken off each feature's weights, lowers the penalty."""
+        return 0 * weight[:, :1]
+
+    def restricted(self, features: Values) -> Penalty:
+        """Return the penalty on these features alone."""
+        return self
+
+    def kernel_form(self) -> kernels.Penalty | None:
+        """Return the numbers that the compiled coordinate steps take, if they can state this penalty."""
+        return None
+
+    def promised_decrease(self, weight: Values, gradient: Values, curvature: Values) -> float:
+        """Return how far a proximal step lowers the quadratic model plus the penalty."""
+        moved = self.proximal_step(weight, gradient, curvature)
+        step = moved - weight
+        return max(-_arrays.dot(step, gradient + curvature * step / 2) - self.rise(moved, weight), 0.0)
 
 
-def penalty_conjugate(penalty: Penalty, slope: Tensor) -> float:
-    """Return ``sup_w slope·w - penalty(w)``, for a slope that ``feasible_scale`` has scaled."""
-    slope = slope.reshape(-1)
-    excess = soft_threshold(slope, penalty.l1)
-    if not has_box(penalty):
-        return float(excess @ excess) / (2 * penalty.l2) if penalty.l2 > 0 else 0.0
-    if penalty.l2 > 0:
-        best = excess / penalty.l2
-    else:
-        # Towards an open side, any excess that is left is rounding.
-        best = torch.zeros_like(slope)
-        best[excess > 0] = penalty.upper if penalty.upper < math.inf else 0.0
-        best[excess < 0] = penalty.lower if penalty.lower > -math.inf else 0.0
-    best = best.clamp(penalty.lower, penalty.upper)
-    return float(slope @ best) - penalty_value(penalty, best)
+@dataclass(frozen=True)
+class ElasticNet(Penalty):
+    """``l1 |w| + (l2 / 2) w²`` on each weight, held within ``[lower, upper]``. It takes weights of any shape."""
 
+    l1: float = 0.0
+    l2: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
 
-def model_decrease(x: Tensor, gradient: Tensor, curvature: Tensor, penalty: Penalty) -> Tensor:
-    """Return, for each coordinate, how far its proximal step lowers the quadratic model plus the penalty."""
-    moved = proximal_step(x, gradient, curvature, penalty)
-    step = moved - x
-    smooth = step * (gradient + curvature * step / 2 + penalty.l2 * (x + step / 2))
-    return (-smooth - penalty.l1 * (moved.abs() - x.abs())).clamp(min=0)
+    @classmethod
+    def checked(cls, l1: float, l2: float, box: Box | None) -> ElasticNet:
+        if box is not None and (not isinstance(box, Sized) or len(box) != 2):
+            raise ValueError(f"box must be a pair (lower, upper), got {box!r}.")
+        low, high = box or (None, None)
+        lower = -math.inf if low is None else float(low)
+        upper = math.inf if high is None else float(high)
+        if not (lower <= upper and lower < math.inf and upper > -math.inf):
+            raise ValueError(f"box={box!r} leaves no room: lower must be at most upper.")
+        return cls(_checks.real("l1", l1), _checks.real("l2", l2), lower, upper)
+
+    @property
+    def has_box(self) -> bool:
+        return self.lower > -math.inf or self.upper < math.inf
+
+    @property
+    def strong_convexity(self) -> float:
+        return self.l2
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.l1 == 0 and not self.has_box
+
+    def value(self, weight: Values) -> float:
+        if self.has_box and bool((weight != self.clipped(weight)).any()):
+            return math.inf
+        value = self.l2 / 2 * _arrays.dot(weight, weight) if self.l2 else 0.0
+        return value + self.l1 * float(abs(weight).sum()) if self.l1 else value
+
+    def proximal_step(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+        stiffness = curvature + self.l2
+        is_flat = stiffness == 0
+        moved = self._excess(curvature * weight - gradient) / (stiffness + is_flat)
+        # A coordinate that the loss does not depend on feels the penalty alone.
+        return self.clipped(moved * (stiffness != 0) + weight * (is_flat & (self.l1 == 0)))
+
+    def conjugate(self, slope: Values) -> float:
+        excess = self._excess(slope)
+        if not self.has_box:
+            return _arrays.dot(excess, excess) / (2 * self.l2) if self.l2 > 0 else 0.0
+        if self.l2 > 0:
+            best = excess / self.l2
+        else:
+            # Towards an open side, any excess that is left is rounding.
+            best = _arrays.namespace(slope).zeros_like(slope)
+            best[excess > 0] = self.upper if self.upper < math.inf else 0.0
+            best[excess < 0] = self.lower if self.lower > -math.inf else 0.0
+        best = self.clipped(best)
+        return _arrays.dot(slope, best) - self.value(best)
+
+    def feasible_scale(self, slope: Values) -> float:
+        if self.l2 > 0:
+            return 1.0
+        upward = float(slope.max()) if self.upper == math.inf else 0.0
+        downward = -float(slope.min()) if self.lower == -math.inf else 0.0
+        steepest = max(upward, downward)
+        return self.l1 / steepest if steepest > self.l1 else 1.0
+
+    def violation(self, weight: Values, gradient: Values) -> Values:
+        """Return the sizes of the smallest subgradient's entries."""
+        xp = _arrays.namespace(weight)
+        slope = gradient + self.l2 * weight
+        if self.l1:
+            slope = xp.where(weight == 0, self._excess(slope), slope + self.l1 * xp.sign(weight))
+        if self.has_box:
+            slope = slope * ~(((weight <= self.lower) & (slope > 0)) | ((weight >= self.upper) & (slope < 0)))
+        return abs(slope)
+
+    def pull(self, gradient: Values) -> Values:
+        if self.has_box or not self.l1:
+            return super().pull(gradient)
+        sizes = abs(gradient[:, 0]) if gradient.shape[1] == 1 else _arrays.namespace(gradient).amax(abs(gradient), 1)
+        return sizes / self.l1
+
+    def rise(self, new: Values, old: Values) -> float:
+        # Entry by entry, so that a small change is not lost in the rounding of two large sums.
+        return self.l1 * float((abs(new) - abs(old)).sum()) + self.l2 / 2 * _arrays.dot(new - old, new + old)
+
+    def best_common_shift(self, weight: Values) -> Values:
+        if self.has_box:
+            return super().best_common_shift(weight)
+        rows, k = _arrays.to_host(weight), weight.shape[1]
+        if not self.l1:
+            return _arrays.like(weight, rows.mean(1, keepdims=True))
+        pulls = np.linspace(-1, 1, k + 1)
+        # The minimiser is the median of the kinks and of the stationary points of the pieces between them.
+        if self.l2:
+            stationary = rows.mean(1, keepdims=True) + self.l1 / self.l2 * pulls
+        else:
+            stationary = np.tile(1e300 * pulls.round(9), (len(rows), 1))
+        return _arrays.like(weight, np.sort(np.hstack([rows, stationary]))[:, k, None])
+
+    def kernel_form(self) -> kernels.Penalty:
+        return kernels.Penalty(self.l1, self.l2, self.lower, self.upper)
+
+    def promised_decrease(self, weight: Values, gradient: Values, curvature: Values) -> float:
+        return float(self.decreases(weight, gradient, curvature).sum())
+
+    def decreases(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+        """Return each coordinate's part in ``promised_decrease``."""
+        moved = self.proximal_step(weight, gradient, curvature)
+        step = moved - weight
+        smooth = step * (gradient + curvature * step / 2 + self.l2 * (weight + step / 2))
+        return (-smooth - self.l1 * (abs(moved) - abs(weight))).clip(min=0)
+
+    def clipped(self, weight: Values) -> Values:
+        return weight.clip(self.lower, self.upper) if self.has_box else weight
+
+    def _excess(self, slope: Values) -> Values:
+        return slope - slope.clip(-self.l1, self.l1) if self.l1 else slope

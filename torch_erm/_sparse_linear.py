@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_erm_kernels import Backend, Matrix, get_backend
 
+from ._compiling import outside_graphs
+
 
 class SparseLinear(torch.nn.Linear):
     """``nn.Linear`` whose products with a sparse COO or CSR batch run in the kernels of the batch's device.
@@ -33,6 +35,10 @@ class SparseLinear(torch.nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if input.layout == torch.strided:
             return super().forward(input)
+        return self._sparse_forward(input)
+
+    @outside_graphs
+    def _sparse_forward(self, input: Tensor) -> Tensor:
         if input.shape[1:] != (self.in_features,) or input.dense_dim():
             raise ValueError(f"input must be examples × {self.in_features}, but its shape is {tuple(input.shape)}.")
         if input.device != self.weight.device:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torch_erm_kernels import LossCode, LossSpec
-from torch_erm_kernels.reference.losses import formulas
+from torch_erm_kernels.reference.losses import Formulas, formulas
 
-from . import _checks
+from . import _checks, _loss
+from ._loss import Loss
 
 __all__ = [
     "Cauchy",
@@ -28,14 +29,16 @@ __all__ = [
     "Tukey",
 ]
 
+# Keeps the best constant finite where a class is all but absent.
+_LEAST_SHARE = 1e-12
+
 
 @dataclass(frozen=True)
-class Loss:
-    """What the solvers know of a loss. Its methods take tensors of examples × outputs, or vectors for one output."""
+class _Compiled(Loss):
+    """A loss whose formulas every back end has. Its fields are its parameters."""
 
-    name: ClassVar[str]
-    is_classification: ClassVar[bool] = False
-    is_convex: ClassVar[bool] = True
+    is_convex = True
+    least_value = 0.0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -43,94 +46,113 @@ class Loss:
 
     @property
     def smoothness(self) -> float:
-        """The largest size of the second derivative: 1/γ."""
         return 1.0
 
     @property
-    def _spec(self) -> LossSpec:
-        return LossSpec(LossCode[self.name.upper()], *vars(self).values())
+    def _parameters(self) -> tuple[float, ...]:
+        return tuple(vars(self).values())[:1]
 
-    def __call__(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """Return each example's loss, summed over its outputs. Autograd works through it."""
-        return _per_example(formulas(self._spec).value(prediction, _matching(prediction, target)))
+    def value(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return self._formulas().value(prediction, target)
 
     def derivative(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return formulas(self._spec).derivative(prediction, _matching(prediction, target))
+        return self._formulas().derivative(prediction, _loss.matching(prediction, target))
 
     def conjugate(self, slope: Tensor, target: Tensor) -> Tensor:
-        """Return each example's ``sup_z slope * z - loss(z)``, infinite for a slope that the loss never has."""
         if not self.is_convex:
             raise ValueError(f"the {self.name} loss is not convex, so its conjugate says nothing about it.")
-        loss, target = formulas(self._spec), _matching(slope, target)
+        loss, target = self._formulas(), _loss.matching(slope, target)
         inside = loss.feasible(-slope, target)
-        return _per_example(loss.conjugate(inside, target).masked_fill(~inside.isclose(-slope, 1e-6, 1e-7), math.inf))
+        terms = loss.conjugate(inside, target).masked_fill(~inside.isclose(-slope, 1e-6, 1e-7), math.inf)
+        return _loss.per_example(terms)
 
+    def best_constant(self, mean_target: Tensor) -> Tensor:
+        return torch.zeros_like(mean_target) if self.is_classification else mean_target
 
-def _matching(prediction: Tensor, target: Tensor) -> Tensor:
-    if target.numel() != prediction.numel() or target.shape[:1] != prediction.shape[:1]:
-        raise ValueError(f"target has shape {tuple(target.shape)}, but the prediction {tuple(prediction.shape)}.")
-    return target.reshape(prediction.shape)
-
-
-def _per_example(terms: Tensor) -> Tensor:
-    return terms.sum(1) if terms.ndim == 2 else terms
+    def _formulas(self) -> Formulas:
+        # A subclass with a value of its own has no code, but may still call this one's.
+        code = next(code for kind in type(self).__mro__ if (code := vars(kind).get("_code")) is not None)
+        return formulas(LossSpec(code, *self._parameters))
 
 
 @dataclass(frozen=True)
-class Squared(Loss):
+class Squared(_Compiled):
     """``(z - y)² / 2``."""
 
     name = "squared"
+    _code = LossCode.SQUARED
+    _cost_factor = 2.0
+    has_constant_curvature = True
 
 
 @dataclass(frozen=True)
-class Huber(Loss):
+class Huber(_Compiled):
     """``r² / 2`` for ``|r| <= delta`` and ``delta (|r| - delta / 2)`` beyond, where ``r = z - y``."""
 
     name = "huber"
+    _code = LossCode.HUBER
     delta: float = 1.0
 
 
 @dataclass(frozen=True)
-class Logistic(Loss):
+class Logistic(_Compiled):
     """``log(1 + exp(-y z))``."""
 
     name = "logistic"
+    _code = LossCode.LOGISTIC
     is_classification = True
     smoothness = 0.25
 
+    def best_constant(self, mean_target: Tensor) -> Tensor:
+        return 2 * mean_target.clamp(_LEAST_SHARE - 1, 1 - _LEAST_SHARE).atanh()
+
 
 @dataclass(frozen=True)
-class Multinomial(Loss):
+class Multinomial(_Compiled):
     """``log(sum(exp(z))) - z[class]``, with one output for each class. Its targets are one-hot."""
 
     name = "multinomial"
+    _code = LossCode.MULTINOMIAL
+    _ignores_common_shift = True
     is_classification = True
+    couples_outputs = True
     smoothness = 0.5
+
+    def best_constant(self, mean_target: Tensor) -> Tensor:
+        logits = mean_target.clamp(min=_LEAST_SHARE).log()
+        return logits - logits.mean()
 
 
 @dataclass(frozen=True)
-class Hinge(Loss):
+class Hinge(_Compiled):
     """``max(0, 1 - y z)``."""
 
     name = "hinge"
+    _code = LossCode.HINGE
     is_classification = True
+    needs_smoothing = True
     smoothness = math.inf
+
+    def _smoothed(self, gamma: float) -> Loss:
+        return SmoothedHinge(gamma)
 
 
 @dataclass(frozen=True)
-class SquaredHinge(Loss):
+class SquaredHinge(_Compiled):
     """``max(0, 1 - y z)² / 2``."""
 
     name = "squared_hinge"
+    _code = LossCode.SQUARED_HINGE
+    _cost_factor = 2.0
     is_classification = True
 
 
 @dataclass(frozen=True)
-class SmoothedHinge(Loss):
+class SmoothedHinge(_Compiled):
     """``m² / (2 gamma)`` for ``m <= gamma`` and ``m - gamma / 2`` beyond, where ``m = max(0, 1 - y z)``."""
 
     name = "smoothed_hinge"
+    _code = LossCode.SMOOTHED_HINGE
     is_classification = True
     gamma: float = 1.0
 
@@ -140,49 +162,40 @@ class SmoothedHinge(Loss):
 
 
 @dataclass(frozen=True)
-class Sigmoid(Loss):
+class Sigmoid(_Compiled):
     """``1 / (1 + exp(y z))``. Not convex."""
 
     name = "sigmoid"
+    _code = LossCode.SIGMOID
     is_classification = True
     is_convex = False
     smoothness = 1 / (6 * math.sqrt(3))
 
 
 @dataclass(frozen=True)
-class Cauchy(Loss):
+class Cauchy(_Compiled):
     """``(scale² / 2) log(1 + (r / scale)²)``, where ``r = z - y``. Not convex."""
 
     name = "cauchy"
+    _code = LossCode.CAUCHY
     is_convex = False
     scale: float = 1.0
 
+    def _convex_stand_in(self) -> Loss:
+        return Huber(self.scale / 4)
+
 
 @dataclass(frozen=True)
-class Tukey(Loss):
+class Tukey(_Compiled):
     """``(scale² / 6) (1 - max(0, 1 - (r / scale)²)³)``, where ``r = z - y``. Not convex."""
 
     name = "tukey"
+    _code = LossCode.TUKEY
     is_convex = False
     scale: float = 4.685
 
-
-_BY_NAME = {loss.name: loss for loss in Loss.__subclasses__()}
-
-
-def _resolve(loss: str | Loss) -> Loss:
-    if isinstance(loss, Loss) and type(loss) in _BY_NAME.values():
-        return loss
-    if not isinstance(loss, str):
-        raise TypeError(
-            f"loss must be a name or an object from torch_erm.losses, got {loss!r}. "
-            "A loss written in torch works through DFSDCA.track and BlockCoordinateDescent."
-        )
-    _checks.choice("loss", loss, _BY_NAME)
-    return _BY_NAME[loss]()
+    def _convex_stand_in(self) -> Loss:
+        return Huber(self.scale / 4)
 
 
-def _l2_from_cost(loss: Loss, cost: float, num_examples: float) -> float:
-    """Return the l2 that gives the model of LIBLINEAR's C. Its squared losses lack our factor of one half."""
-    halved = loss.name in ("squared", "squared_hinge")
-    return 1 / (_checks.real("C", cost, positive=True) * num_examples * (2 if halved else 1))
+_BY_NAME = {loss.name: loss for loss in _Compiled.__subclasses__()}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,24 @@ import torch
 
 from torch_erm_kernels.interface import Array
 
-from . import _checks, losses
-from ._model import LinearModel
+from . import _checks, errors, losses
+from ._loss_names import gives_probabilities, l2_from_cost, resolve
+from ._model import LinearModel, log_probabilities
 from ._problem import Problem
+from .data._frames import frame_as_scipy, is_sparse_frame
 from .data._matrix import as_matrix, as_scipy
-from .solver._solve import solve
+from .solver._absent import constant_classifier, only_present, with_absent_classes
+from .solver._result import Result
+from .solver._solve import solve_quietly
 
 try:
+    from sklearn import exceptions
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError("torch_erm.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn") from error
 
@@ -34,6 +40,12 @@ PICKLE_VERSION = 1
 _VERSION_KEY = "_torch_erm_version"
 # Problem checks that values are finite, and says where they are not.
 _ACCEPTED = {"accept_sparse": True, "dtype": [np.float64, np.float32], "ensure_all_finite": False}
+# A weight that keeps a class in the problem, and changes no sum.
+_NEXT_TO_NOTHING = 1e-100
+
+
+class _ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+    """Caught by filters for ours and for scikit-learn's."""
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
@@ -53,20 +65,61 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _solve(self, X: Any, y: Array, loss: losses.Loss, weights: Array | None, l2: float | None) -> None:
+    @property
+    def penalty(self) -> str:
+        """``"l1"``, ``"l2"`` or ``"elasticnet"``. It follows from ``l1`` and ``l2``; ``SelectFromModel`` reads it."""
+        if not self.l1:
+            return "l2"
+        return "elasticnet" if self.l2 or getattr(self, "C", None) else "l1"
+
+    def _problem(self, X: Any, y: Array, loss: losses.Loss, weights: Array | None, l2: float | None) -> Problem:
         if l2 is None and not self.l1:
             # The same strength for a weight of 2 as for two copies.
             l2 = 1 / (len(y) if weights is None else float(weights.sum()) or 1.0)
-        problem = Problem(X, y, loss=loss, l2=l2, l1=self.l1, fit_intercept=self.fit_intercept, sample_weight=weights)
-        start = self._model() if self.warm_start and hasattr(self, "model_") else None
+        return Problem(X, y, loss=loss, l2=l2, l1=self.l1, fit_intercept=self.fit_intercept, sample_weight=weights)
+
+    def _last_model(self) -> LinearModel | None:
+        return self._model() if self.warm_start and hasattr(self, "model_") else None
+
+    def _solve(self, problem: Problem, start: LinearModel | None) -> Result:
         if start is not None and start.weight.shape != (problem.num_outputs, problem.num_features):
             raise ValueError("warm_start=True needs as many features and classes or targets as in the last fit.")
         seed = self.random_state
-        seed = seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
-        options = {"tol": self.tol, "method": self.method, "max_epochs": self.max_iter, "progress": bool(self.verbose)}
-        self.model_ = result = solve(problem, seed=int(seed), warm_start=start, **options)
-        self.coef_, self.intercept_ = result.weight.numpy(), result.bias.numpy()
-        self.gap_, self.objective_, self.n_iter_ = result.gap, result.objective, result.history[-1].epoch
+        result, complaint = solve_quietly(
+            problem,
+            tol=self.tol,
+            method=self.method,
+            seed=int(seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)),
+            max_epochs=self.max_iter,
+            warm_start=start,
+            progress=bool(self.verbose),
+            epochs_name="max_iter",
+        )
+        if complaint is not None:
+            warnings.warn(complaint, _ConvergenceWarning, stacklevel=3)
+        return result
+
+    def _keep(self, result: Result) -> None:
+        self.model_ = result
+        self.coef_ = result.weight.numpy()
+        self.intercept_ = result.bias.numpy()
+        self.gap_ = result.gap
+        self.objective_ = result.objective
+        self.n_iter_ = result.history[-1].epoch
+
+    def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+        if not is_sparse_frame(X):
+            return validate_data(self, _on_host(X), _on_host(y), **_ACCEPTED, **options)
+        # scikit-learn makes a frame dense if only some of its columns are sparse, and takes any fill value for 0.
+        validate_data(
+            self, X, skip_check_array=True, reset=options.pop("reset", True), **({} if isinstance(y, str) else {"y": y})
+        )
+        rows = frame_as_scipy(X)
+        return (
+            check_array(rows, **_ACCEPTED)
+            if isinstance(y, str)
+            else check_X_y(rows, _on_host(y), **_ACCEPTED, **options)
+        )
 
     def _model(self) -> LinearModel:
         """Return the model with the present ``coef_`` and ``intercept_``, which users may have set."""
@@ -75,7 +128,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return dataclasses.replace(self.model_, weight=weight, bias=bias)
 
     def _features(self, X: Any) -> Any:
-        return validate_data(self, _on_host(X), reset=False, **_ACCEPTED)
+        return self._validated(X, reset=False)
 
 
 class ERMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
@@ -114,28 +167,51 @@ class ERMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ERMClassifier:
-        X, y = validate_data(self, _on_host(X), _on_host(y), **_ACCEPTED)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
-        weights = _weights(sample_weight, len(y))
-        classes = np.unique(y if weights is None else y[weights > 0])
-        if self.class_weight is not None and len(classes):
-            counted, weights = np.isin(y, classes), np.ones(len(y)) if weights is None else weights.copy()
-            places = classes.searchsorted(y[counted])
-            if self.class_weight == "balanced":
-                factors = weights.sum() / (len(classes) * np.bincount(places, weights[counted]))
-            else:
-                factors = compute_class_weight(self.class_weight, classes=classes, y=y[counted])
-            weights[counted] *= _checks.non_negative_vector("class_weight", factors)[places]
-        automatic = "logistic" if len(classes) <= 2 else "multinomial"
-        loss = losses._resolve(automatic if self.loss == "auto" else self.loss)
+        classes, firsts, places = np.unique(y, return_index=True, return_inverse=True)
+        weights = self._class_weighted(_weights(sample_weight, len(y)), y, classes, places)
+        automatic = losses.Logistic() if len(classes) <= 2 else losses.Multinomial()
+        loss = resolve(automatic if self.loss == "auto" else self.loss)
         if not loss.is_classification:
             raise ValueError(f"loss={loss.name!r} is for regression; use ERMRegressor.")
         if self.C is not None and self.l2 is not None:
             raise ValueError("give either C or l2, not both.")
         total = len(y) if weights is None else float(weights.sum()) or 1.0
-        self._solve(X, y, loss, weights, self.l2 if self.C is None else losses._l2_from_cost(loss, self.C, total))
+        l2 = self.l2 if self.C is None else l2_from_cost(loss, self.C, total)
+        present = np.bincount(places, weights) > 0
+        if weights is None or present.all() or not present.any():
+            self._keep(self._solve(self._problem(X, y, loss, weights, l2), self._last_model()))
+        elif not self.fit_intercept:
+            # Without an intercept to rule such a class out, its weights are fitted like any other's.
+            weights = weights.copy()
+            weights[firsts[~present]] = _NEXT_TO_NOTHING * weights.max()
+            self._keep(self._solve(self._problem(X, y, loss, weights, l2), self._last_model()))
+        elif present.sum() == 1:
+            self._keep(constant_classifier(self._problem(X, y, loss, None, l2), present))
+        else:
+            result = self._solve(self._problem(X, y, loss, weights, l2), only_present(self._last_model(), present))
+            self._keep(with_absent_classes(result, classes, present))
         self.classes_ = self.model_.classes
         return self
+
+    def _class_weighted(self, weights: Array | None, y: Array, classes: Array, places: Array) -> Array | None:
+        if self.class_weight is None:
+            return weights
+        weights = np.ones(len(y)) if weights is None else weights
+        if self.class_weight == "balanced":
+            totals = np.bincount(places, weights)
+            factors = np.divide(
+                totals.sum(), np.count_nonzero(totals) * totals, np.zeros(len(totals)), where=totals > 0
+            )
+        else:
+            # A class that the sample weights rule out need not be named.
+            counted = weights > 0
+            named = np.bincount(places, counted) > 0
+            factors = np.zeros(len(classes))
+            if named.any():
+                factors[named] = compute_class_weight(self.class_weight, classes=classes[named], y=y[counted])
+        return weights * _checks.non_negative_vector("class_weight", factors)[places]
 
     def decision_function(self, X: Any) -> Array:
         outputs: Array = self._model().decision_function(self._features(X)).numpy()
@@ -147,7 +223,7 @@ class ERMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return self._model().predict(self._features(X))
 
     def _has_probabilities(self) -> bool:
-        return getattr(self.loss, "name", self.loss) in ("auto", "logistic", "multinomial")
+        return self.loss == "auto" or gives_probabilities(self.loss)
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Array:
@@ -155,7 +231,7 @@ class ERMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     def predict_log_proba(self, X: Any) -> Array:
-        return self._model()._log_probabilities(self._features(X)).numpy()
+        return log_probabilities(self._model(), self._features(X)).numpy()
 
 
 class ERMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
@@ -189,11 +265,12 @@ class ERMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ERMRegressor:
-        X, y = validate_data(self, _on_host(X), _on_host(y), multi_output=True, y_numeric=True, **_ACCEPTED)
-        loss = losses._resolve(self.loss)
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
+        loss = resolve(self.loss)
         if loss.is_classification:
             raise ValueError(f"loss={loss.name!r} is for classification; use ERMClassifier.")
-        self._solve(X, y, loss, _weights(sample_weight, len(y)), self.l2)
+        problem = self._problem(X, y, loss, _weights(sample_weight, len(y)), self.l2)
+        self._keep(self._solve(problem, self._last_model()))
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self

@@ -78,7 +78,8 @@ class Examples(NamedTuple):
     matrix: Matrix
     targets: Tensor
     mass: Tensor
-    loss: LossSpec
+    # The reference back end also takes its own ``Formulas``, for a loss that has no number.
+    loss: Any
 
 
 class LossTerms(NamedTuple):

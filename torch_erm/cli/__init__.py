@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import sys
+import threading
 from collections.abc import Sequence
 
 from ._parser import build_parser
@@ -12,6 +13,7 @@ from ._parser import build_parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    report, threading.excepthook = threading.excepthook, _report_unless_raised_again
     try:
         module = importlib.import_module("._demo" if options.command == "demo" else "._commands", __name__)
         status: int = getattr(module, options.command)(options)
@@ -26,7 +28,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except (ValueError, TypeError, MemoryError, FloatingPointError) as error:
         return _fail(str(error) or type(error).__name__, 1)
+    finally:
+        threading.excepthook = report
     return status
+
+
+def _report_unless_raised_again(failure: threading.ExceptHookArgs) -> None:
+    # TensorBoard's writing thread hands a failed write on to the main thread.
+    if not issubclass(failure.exc_type, OSError):
+        threading.__excepthook__(failure)
 
 
 def _fail(cause: str, status: int) -> int:

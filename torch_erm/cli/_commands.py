@@ -18,8 +18,9 @@ from tqdm import tqdm
 
 from torch_erm_kernels.interface import Array
 
-from .. import losses
+from .._files import replacing, require_writable
 from .._logging import TensorBoardLogger
+from .._loss_names import l2_from_cost, resolve
 from .._model import LinearModel
 from .._problem import Problem
 from ..data._libsvm import read_libsvm
@@ -30,6 +31,7 @@ from ..theory import _advice
 
 def train(options: argparse.Namespace) -> int:
     _require_writable(options.model, inputs=[options.data])
+    require_writable(options.model)
     problem, zero_based = _read_problem(options)
     with contextlib.ExitStack() as stack, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
@@ -82,6 +84,8 @@ def predict(options: argparse.Namespace) -> int:
             for line, row in zip(lines, model.predict_proba(X), strict=True)
         ]
     summary: dict[str, Any] = {"examples": len(y)}
+    if options.probabilities and model.classes is not None:
+        summary["probability_columns"] = [_tidy(label) for label in model.classes.tolist()]
     if model.classes is None:
         summary["mean_squared_error"] = float(np.mean((predictions - y) ** 2))
     elif model.classes.dtype.kind in "biuf":
@@ -89,7 +93,7 @@ def predict(options: argparse.Namespace) -> int:
         if unknown := int(np.count_nonzero(~np.isin(y, model.classes))):
             summary["labels_unknown_to_the_model"] = unknown
     if to_file:
-        Path(options.output).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        _write_lines(Path(options.output), lines)
     elif options.json:
         summary["predictions"] = [_tidy(label) for label in predictions.tolist()]
         summary |= {"probabilities": model.predict_proba(X).tolist()} if options.probabilities else {}
@@ -122,9 +126,9 @@ def read_data(options: argparse.Namespace, model: LinearModel | None = None) -> 
 
 
 def _read_problem(options: argparse.Namespace) -> tuple[Problem, bool]:
-    loss = losses._resolve(options.loss)
+    loss = resolve(options.loss)
     X, y, zero_based = read_data(options)
-    l2 = options.l2 if options.C is None else losses._l2_from_cost(loss, options.C, len(y))
+    l2 = options.l2 if options.C is None else l2_from_cost(loss, options.C, len(y))
     return Problem(X, y, loss=loss, l2=l2, l1=options.l1, fit_intercept=not options.no_intercept), zero_based
 
 
@@ -135,6 +139,17 @@ def _require_writable(path: str, inputs: list[str]) -> None:
         raise ValueError(f"{path} is also an input, and would be overwritten.")
     if target.is_dir() or not os.access(target if target.exists() else target.resolve().parent, os.W_OK):
         raise ValueError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
+
+
+def _write_lines(path: Path, lines: list[str]) -> None:
+    text = "\n".join(lines) + "\n"
+    # A device or a pipe cannot be replaced, nor can a file in a read-only folder.
+    is_stream = path.exists() and (not path.is_file() or path.absolute().parts[1] in ("dev", "proc"))
+    if is_stream or not os.access(path.resolve().parent, os.W_OK):
+        path.write_text(text, encoding="utf-8")
+        return
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def _tidy(label: Any) -> Any:

@@ -53,7 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("data", help=_DATA)
     predict.add_argument("model", help="a model file from train")
     predict.add_argument("output", nargs="?", help="the file for the predictions (default: standard output)")
-    predict.add_argument("--probabilities", action="store_true", help="follow each label by each class's probability")
+    predict.add_argument("--probabilities", action="store_true", help="add each class's probability, by rising label")
 
     advise = command("advise", "predict what sampling will gain, and whether the primal or the dual is cheaper")
     advise.add_argument("data", help=_DATA)

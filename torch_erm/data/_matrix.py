@@ -15,6 +15,7 @@ from torch_erm_kernels.cpu import statistics
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
+from ._frames import frame_as_scipy, is_sparse_frame
 
 
 def as_matrix(X: Any) -> tuple[Matrix, Array]:
@@ -26,6 +27,9 @@ def as_matrix(X: Any) -> tuple[Matrix, Array]:
     if scipy.sparse.issparse(X) or (is_tensor and X.layout != torch.strided):
         _check_shape(tuple(X.shape))
         host = _from_sparse_tensor(X.detach().cpu()) if is_tensor else _from_scipy(X)
+    elif is_sparse_frame(X):
+        _check_shape(X.shape)
+        host = _from_scipy(frame_as_scipy(X))
     else:
         dense = _checks.as_array("X", X)
         _check_shape(dense.shape)
@@ -78,6 +82,13 @@ def _wrap(csr: Any) -> Matrix:
     return Matrix(share(csr.data), share(csr.indices), share(csr.indptr.astype(np.int64)), csr.shape)
 
 
+def _wrap_sums(csr: Any, terms: Array) -> Matrix:
+    """Wrap a new matrix in which repeated entries have been added up. True plus true is true."""
+    if terms.dtype.kind == "b":
+        np.minimum(csr.data, 1, out=csr.data)
+    return _wrap(csr)
+
+
 def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(f"X must be a matrix of examples × features, but its shape is {shape}.")
@@ -120,7 +131,7 @@ def _from_coordinates(values: Array, *coordinates: Array, shape: tuple[int, int]
         if index.shape != values.shape:
             raise ValueError(f"{name} has {len(index)} entries, but X has {len(values)} values.")
         _checks.require(name, index, (index >= 0) & (index < size), f"at least 0 and below {size}")
-    return _wrap(scipy.sparse.coo_array((_float_values(values), coordinates), shape=shape).tocsr())
+    return _wrap_sums(scipy.sparse.coo_array((_float_values(values), coordinates), shape=shape).tocsr(), values)
 
 
 def _from_compressed(values: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Matrix:
@@ -148,7 +159,7 @@ def _from_compressed(values: Array, indices: Array, indptr: Array, shape: tuple[
         return matrix
     summed = as_scipy(matrix).copy()
     summed.sum_duplicates()
-    return _wrap(summed)
+    return _wrap_sums(summed, values)
 
 
 def _refuse_row(matrix: Matrix, row: int) -> None:

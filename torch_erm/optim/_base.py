@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,46 +13,46 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_erm_kernels import Batches
+from torch_erm_kernels.cpu.threads import one_thread_a_core
 
-from .._duality import Point
-from .._penalties import model_decrease
+from .. import _arrays
+from .._arrays import Values
+from .._duality import Bound, best_bound, gap_between, is_provable, stationarity
+from .._fingerprint import Fingerprint
+from .._objective import Point
 from .._problem import Problem
 from ..errors import DivergenceError
+from ..methods._interface import Metrics
+from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler, Drawn
-from ._binding import Assessment, Binding
-
-STATE_VERSION = 1
-_STATE_KEY = "torch_erm"
+from ._binding import Binding
+from ._memory import Memory, replace_in_place
+from ._state_format import STATE_VERSION, own_state, packed
 
 Closure = Callable[[], Any]
-Metrics = dict[str, float | Tensor]
-
-
-class Progress(NamedTuple):
-    """A point, a lower bound on the optimum that may be loose, and what the gap is thought to be."""
-
-    point: Point
-    dual: float
-    gap: float
 
 
 class BaseOptimizer(Optimizer):
     """Keeps all that changes in ``_memory``, which torch would otherwise cast to the parameters' dtype on loading.
 
-    Methods change ``_memory`` in place, and rebind no attribute, because Lightning calls them on a proxy.
+    ``_cache`` holds what can be worked out again, and so is never saved. Methods change both records in place, and
+    rebind no attribute, because Lightning calls them on a proxy.
     """
 
-    def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
-        self._memory: dict[str, Any] = {"iterations": 0, "passes": 0.0}
-        # What can be worked out again from the memory, and so is never saved.
-        self._cache: dict[str, Any] = {}
+    _memory: Memory
+    _cache: Any
+
+    def __init__(self, params: Any, defaults: dict[str, Any], memory: Memory, cache: Any) -> None:
+        self._memory = memory
+        self._cache = cache
         self._binding: Binding | None = None
         self._sampler: BaseSampler | None = None
         super().__init__(params, defaults)
+        self._show_state()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self._binding is not None or self._memory["iterations"]:
+        if self._binding is not None or self._memory.iterations:
             raise RuntimeError(f"{type(self).__name__} takes no further parameters once it is in use. Build a new one.")
         # torch's wrapper around this method imports its compiler, which takes longer than most solves.
         inspect.unwrap(Optimizer.add_param_group)(self, param_group)
@@ -69,17 +68,20 @@ class BaseOptimizer(Optimizer):
 
     @property
     def iterations(self) -> int:
-        return int(self._memory["iterations"])
+        return self._memory.iterations
 
     @property
     def effective_passes(self) -> float:
         """The work so far, in passes over the data."""
-        return float(self._memory["passes"])
+        return self._memory.passes
 
     def epoch(self) -> None:
         """Run one pass of iterations inside the kernels. Needs ``for_problem``."""
-        self._bound()
-        raise NotImplementedError
+        self._bound().require_none_frozen()
+        with one_thread_a_core():
+            self._epoch()
+        # What torch's schedulers look for, to know that the optimizer has stepped.
+        self._opt_called = True
 
     def objective(self) -> float:
         """Return the problem's objective at the parameters. Needs ``for_problem``."""
@@ -90,7 +92,8 @@ class BaseOptimizer(Optimizer):
 
         It costs a few passes over the data, and needs ``for_problem``.
         """
-        return self._assess(self._point()).gap
+        point = self._point()
+        return gap_between(self._bound().objective, point.objective, self._lower_bound(point).value)
 
     def metrics(self) -> Metrics:
         """Return what ``TensorBoardLogger`` records: numbers, and tensors for histograms."""
@@ -98,62 +101,83 @@ class BaseOptimizer(Optimizer):
         if self.sampler is not None:
             metrics["probabilities"] = self.sampler.probabilities
         if self._binding is not None:
-            point = self._point()
-            metrics |= self._assess(point)._asdict()
-            if "duals" in self._memory:
-                metrics["residues"] = self._binding.working(self._memory["duals"]) + point.derivative
-            if not self._binding.problem.loss.is_convex:
-                metrics["stationarity"] = self._stationarity_at(point)
+            objective, point = self._binding.objective, self._point()
+            dual = self._lower_bound(point).value
+            metrics |= {
+                "objective": point.objective,
+                "dual": dual,
+                "gap": gap_between(objective, point.objective, dual),
+            }
+            if (duals := self._own_duals()) is not None:
+                metrics["residues"] = _arrays.as_tensor(duals + point.derivative)
+            if not is_provable(objective):
+                metrics["stationarity"] = stationarity(objective, point, objective.gradient(point.derivative))
         return metrics
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the state. It includes the sampler's, once this optimizer has drawn from it itself."""
-        state = super().state_dict()
-        drives_sampler = self.sampler is not None and self._memory.get("drives_sampler")
+        self._notice_edits()
+        fingerprint = None if self._binding is None else Fingerprint.of(self._binding.objective)
         own = {
             "version": STATE_VERSION,
             "signature": self._signature(),
-            "fingerprint": None if self.problem is None else self.problem._fingerprint(),
-            "memory": copy.deepcopy(self._memory),
-            "sampler": self.sampler.state_dict() if self.sampler is not None and drives_sampler else None,
+            "fingerprint": fingerprint and fingerprint.numbers,
+            "digest": fingerprint and fingerprint.digest,
+            "memory": self._memory.stored(),
+            "sampler": self.sampler.state_dict() if self.sampler is not None and self._memory.drives_sampler else None,
         }
-        return {**state, "state": {_STATE_KEY: own}}
+        return {**super().state_dict(), "state": packed(own, self._tensors())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = own_state(state_dict)
-        if own.get("version") != STATE_VERSION:
-            raise ValueError(f"optimizer state has version {own.get('version')}; this release reads {STATE_VERSION}.")
+        if missing := [key for key in ("signature", "fingerprint", "memory", "sampler") if key not in own]:
+            raise ValueError(f"optimizer state is incomplete: it lacks {missing}.")
         for key, mine in self._signature().items():
             if own["signature"].get(key, mine) != mine:
                 raise ValueError(f"optimizer state has {key}={own['signature'][key]}, but this optimizer has {mine}.")
-        if self.problem is not None and own["fingerprint"] and not self.problem._has_fingerprint(own["fingerprint"]):
-            raise ValueError("optimizer state was saved on another problem: the data, loss or penalty differs.")
-        memory = copy.deepcopy(own["memory"])
-        for name, value in self._memory.items():
-            # The kernels trust these sizes.
-            if isinstance(value, Tensor) and name in self._sized_memory():
-                if not isinstance(memory.get(name), Tensor) or memory[name].shape != value.shape:
-                    raise ValueError(f"optimizer state must have {name} of shape {tuple(value.shape)}.")
-                memory[name] = memory[name].to(value.device).contiguous()
+        memory = self._restored(own["memory"])
+        if self._binding is not None:
+            numbers, digest = own["fingerprint"], own.get("digest")
+            matches = not numbers or Fingerprint(numbers, digest).matches(self._binding.objective)
+            # Without a digest, the sums over the data that the state holds have to tell.
+            if not matches or (digest is None and not self._is_of_this_data(memory)):
+                raise ValueError("optimizer state was saved on another problem: the data, loss or penalty differs.")
         if self.sampler is not None and own["sampler"] is not None:
             self.sampler.load_state_dict(own["sampler"])
         super().load_state_dict({**state_dict, "state": {}})
-        self._memory.clear()
-        self._memory.update(memory)
-        self._cache.clear()
+        self._show_state()
+        replace_in_place(self._memory, memory)
+        self._clear_cache()
 
     def __getstate__(self) -> dict[str, Any]:
+        self._notice_edits()
         # A scheduler's patched step() and any hooks belong to the original.
-        skipped = ("_optimizer_", "step", "_cache")
-        return {key: value for key, value in vars(self).items() if not key.startswith(skipped)}
+        kept = {key: value for key, value in vars(self).items() if not key.startswith(("_optimizer_", "step"))}
+        return {**kept, "_cache": type(self._cache)()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self).setdefault("_cache", {})
+        self._notice_edits()
 
-    def _sized_memory(self) -> set[str]:
-        """Name the tensors in memory whose shape never changes."""
-        return set(self._memory)
+    def _epoch(self) -> None:
+        raise NotImplementedError
+
+    def _show_state(self) -> None:
+        # torch.distributed.checkpoint would step an optimizer whose state is empty, to make it appear.
+        self.state.setdefault(self._tensors()[0], {})
+
+    def _clear_cache(self) -> None:
+        replace_in_place(self._cache, type(self._cache)())
+        self._notice_edits()
+
+    def _notice_edits(self) -> None:
+        """Note in the memory whether the user has written to a part of it since the last call."""
+
+    def _restored(self, stored: dict[str, Any]) -> Memory:
+        raise NotImplementedError
+
+    def _is_of_this_data(self, memory: Any) -> bool:
+        raise NotImplementedError
 
     def _signature(self) -> dict[str, Any]:
         """Return what stored state must agree on to be loaded."""
@@ -169,59 +193,38 @@ class BaseOptimizer(Optimizer):
     def _params(self) -> Iterator[tuple[dict[str, Any], Tensor]]:
         return ((group, param) for group in self.param_groups for param in group["params"])
 
+    def _tensors(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
     def _point(self) -> Point:
         binding = self._bound()
         return binding.evaluate(*binding.read())
 
-    def _assess(self, point: Point) -> Assessment:
-        binding = self._bound()
-        return binding.assessment(point.objective, binding.lower_bound(*self._dual_candidates(point)))
+    def _own_duals(self) -> Values:
+        """Return the optimizer's dual values as the objective takes them, or ``None`` if it has none."""
+        return None
 
-    def _dual_candidates(self, point: Point) -> list[Tensor]:
-        return [-point.derivative]
+    def _dual_candidates(self, point: Point) -> list[Values]:
+        duals = self._own_duals()
+        return [-point.derivative] if duals is None else [-point.derivative, _arrays.copy(duals)]
 
-    def _glance(self) -> Progress:
-        """Assess the iterate for ``solve``, as cheaply as the method allows."""
-        return self._progress_at(self._point())
-
-    def _progress_at(self, point: Point) -> Progress:
-        _, dual, gap = self._assess(point)
-        return Progress(point, dual, gap)
-
-    def _proof(self, glance: Progress) -> Progress:
-        """Make a glance's bound tight, and its gap true."""
-        return glance
-
-    def _stationarity_at(self, point: Point, curvature: float | None = None) -> float:
-        """Return ``L`` times the decrease that a proximal gradient step promises: ``‖∇‖² / 2`` without a penalty."""
-        binding = self._bound()
-        problem = binding.problem
-        if curvature is None:
-            curvature = problem.loss.smoothness * problem._mean_squared_norm or 1.0
-        by_weight, by_bias = binding.gradient(point)
-        decrease = model_decrease(point.weight, by_weight, by_bias.new_tensor(curvature), binding.penalty)
-        return curvature * float(decrease.sum()) + float(by_bias @ by_bias) / 2
+    def _lower_bound(self, point: Point) -> Bound:
+        return best_bound(self._bound().objective, point, *self._dual_candidates(point))
 
     def _draws(self, num_batches: int) -> Iterator[Drawn]:
         """Yield the sampler's next batches: in blocks that stay in the cache or, for a GPU, all at once."""
         assert self.sampler is not None
-        self._memory["drives_sampler"] = True
-        binding, blocks = self._binding, []
-        in_blocks = binding is None or isinstance(self.sampler, AdaptiveSampler) or binding.steps_one_by_one
-        while num_batches:
-            drawn = self.sampler._take(num_batches)
-            num_batches -= drawn.batches.num_batches
-            if in_blocks:
-                yield drawn
-            else:
-                blocks.append(drawn)
-        if blocks:
+        self._memory.drives_sampler = True
+        blocks = _feed.take(self.sampler, num_batches)
+        if self._binding is None or isinstance(self.sampler, AdaptiveSampler) or self._binding.steps_one_by_one:
+            yield from blocks
+        else:
             batches, inverse_p = zip(*blocks, strict=True)
             yield Drawn(Batches.joined(batches), np.concatenate(inverse_p))
 
     def _count(self, iterations: int, passes: float) -> None:
-        self._memory["iterations"] += iterations
-        self._memory["passes"] += passes
+        self._memory.iterations += iterations
+        self._memory.passes += passes
 
     def _require_finite(self, *tensors: Tensor) -> None:
         # Reading a value would stall a GPU. There the check falls to whoever next reads the objective.
@@ -230,12 +233,6 @@ class BaseOptimizer(Optimizer):
                 f"{type(self).__name__} met values that are not finite after {self.iterations} iterations. "
                 "Lower lr, or look for NaN in the data and the parameters."
             )
-
-
-def own_state(state_dict: dict[str, Any]) -> dict[str, Any]:
-    """Return the part of a stored state that is ours and not torch's."""
-    own: dict[str, Any] = state_dict.get("state", {}).get(_STATE_KEY, {})
-    return own
 
 
 def run_closure(closure: Closure | None) -> Any:
@@ -248,3 +245,8 @@ def run_closure(closure: Closure | None) -> Any:
 def require_one_rank(sampler: BaseSampler, what: str) -> None:
     if sampler.world_size > 1:
         raise ValueError(f"{what} runs in one process, but the sampler has world_size={sampler.world_size}.")
+
+
+def version_of(tensor: Tensor | None) -> tuple[int, int] | None:
+    """Return what changes when torch writes to the tensor. Our kernels' writes do not show in it."""
+    return None if tensor is None or tensor.is_inference() else (id(tensor), tensor._version)

@@ -2,41 +2,48 @@
 
 from __future__ import annotations
 
-import math
+import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_erm_kernels import Penalty
-from torch_erm_kernels.reference.steps import proximal_step
-
 from .. import _checks
-from .._penalties import Box, checked_penalty, has_box, model_decrease, penalty_value
+from .._penalties import Box, ElasticNet
 from .._problem import Problem, working_dtype
 from ..errors import DivergenceError
+from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from . import _block_rules
-from ._base import BaseOptimizer, Closure, Metrics, run_closure
+from ._base import Closure, run_closure
+from ._block_base import BlockDescent, BlockMemory, Evaluation
 from ._block_rules import Rule
+from ._coordinate_descent import CoordinateDescent
 from ._smoothness import checked_smoothness, solve_semidefinite
 from ._tracking import gradients_of
 
 _MOST_DOUBLINGS = 200
+_SUSPICIOUS_DOUBLINGS = 12
+# A decrease shows in the closure's value if it is this many times the rounding.
+_VISIBLE = 16
+_NO_STEP = (
+    "backtracking found only a step too short to show in the closure's value. Unless this is the optimum, the "
+    "gradient is not that of the value, as after clipping or a hook."
+)
 
 
-class _Evaluation(NamedTuple):
-    """The parameters as one vector, with the smooth part's gradient and, if a closure gave it, its value."""
+@dataclass
+class _Cache:
+    # Where the last step began, and the decrease that its block promised.
+    last: tuple[Evaluation, float] | None = None
+    spectral_norm: float | None = None
 
-    x: Tensor
-    gradient: Tensor
-    value: float | None
 
-
-class BlockCoordinateDescent(BaseOptimizer):
+class BlockCoordinateDescent(BlockDescent):
     """Minimises a smooth function ``f``, convex or not, plus a separable penalty, a block of coordinates at a time.
 
     The coordinates are the entries of all parameters, in order. A step minimises, over its block ``S``,
@@ -54,6 +61,9 @@ class BlockCoordinateDescent(BaseOptimizer):
         lr: Divides ``M``. Up to 1, the guarantee holds.
     """
 
+    _memory: BlockMemory
+    _cache: _Cache
+
     def __init__(
         self,
         params: Iterable[Tensor] | Iterable[dict[str, Any]],
@@ -67,17 +77,19 @@ class BlockCoordinateDescent(BaseOptimizer):
         lr: float = 1.0,
         seed: int | None = None,
     ) -> None:
-        super().__init__(params, {"lr": _checks.real("lr", lr), "l1": l1, "l2": l2, "box": box})
-        self._tensors = [param for _, param in self._params() if param.requires_grad]
-        if not self._tensors:
+        super().__init__(
+            params, {"lr": _checks.real("lr", lr), "l1": l1, "l2": l2, "box": box}, BlockMemory(), _Cache()
+        )
+        self._free = [param for _, param in self._params() if param.requires_grad]
+        if not self._free:
             raise ValueError("none of the parameters requires a gradient.")
         self._groups = [n for n, group in enumerate(self.param_groups) for p in group["params"] if p.requires_grad]
-        self._widths = [param.numel() for param in self._tensors]
+        self._widths = [param.numel() for param in self._free]
         self._penalties()
-        count, like = sum(self._widths), self._flat(self._tensors)
+        count, like = sum(self._widths), self._flat(self._free)
         self._backtracks = smoothness is None
         diagonal, self._matrix = checked_smoothness(1.0 if smoothness is None else smoothness, like)
-        self._memory["curvature"] = diagonal
+        self._memory.curvature = diagonal
         self._set_rule(rule, block_size, count, None if self._backtracks else diagonal.cpu().numpy(), seed)
 
     @classmethod
@@ -105,19 +117,22 @@ class BlockCoordinateDescent(BaseOptimizer):
             block_size: By default 1 on the CPU, and as many as the theory says are nearly free on a GPU.
             box: Limits on every weight, but not on the intercept.
         """
-        from ._coordinate_descent import CoordinateDescent
-
         if sampler is not None and rule is not None:
             raise ValueError("give either sampler or rule, not both.")
         chosen = sampler if sampler is not None else rule
-        return CoordinateDescent(params, problem, chosen, block_size, box, lr, bound, backend, seed)
+        optimizer = CoordinateDescent(params, problem, chosen, block_size, box, lr, bound, backend, seed)
+        return cast(BlockCoordinateDescent, optimizer)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Update one block. The closure zeroes the gradients, computes ``f``, calls ``backward`` and returns ``f``."""
         if self._backtracks and closure is None:
             raise ValueError("step() needs a closure to find the smoothness by backtracking; or give smoothness.")
-        for param, penalty in zip(self._tensors, self._penalties(), strict=True):
-            if has_box(penalty):
+        if sum(param.requires_grad for param in self._tensors()) > sum(param.requires_grad for param in self._free):
+            raise RuntimeError(
+                "a parameter that was frozen when this optimizer was built is free now. Build a new one."
+            )
+        for param, penalty in zip(self._free, self._penalties(), strict=True):
+            if penalty.has_box:
                 param.detach().clamp_(penalty.lower, penalty.upper)
         loss, here = self._evaluate(closure)
         block = self._select(here)
@@ -127,111 +142,67 @@ class BlockCoordinateDescent(BaseOptimizer):
             moved, decrease = self._move(here, block)
         self._assign(moved)
         if isinstance(self.sampler, AdaptiveSampler):
-            change = (moved - here.x)[block].abs() * self._memory["curvature"][block].sqrt()
-            self.sampler._record(block.cpu().numpy(), change.cpu().numpy(), self.sampler._draws)
-        self._cache["last"] = here, decrease
+            change = (moved - here.x)[block].abs() * self._memory.curvature[block].sqrt()
+            _feed.give_scores(self.sampler, block.cpu().numpy(), change.cpu().numpy())
+        self._cache.last = here, decrease
         self._count(1, len(block) / len(moved))
         return loss
 
-    def stationarity(self, closure: Closure | None = None) -> float:
-        """Return ``λ(x) = -L min_u [∇f·u + L ‖u‖² / 2 + penalty(x + u) - penalty(x)]``.
+    def _restored(self, stored: dict[str, Any]) -> BlockMemory:
+        return self._memory.restored(stored, sized=("curvature",))
 
-        That is ``‖∇f‖² / 2`` if there is no penalty, and 0 exactly at stationary points. ``L`` bounds the smoothness of
-        any one block. It is taken at the current parameters with a closure or on a problem, and otherwise where the
-        last step began.
-        """
-        return self._stationarity(self._last()[0] if closure is None else self._evaluate(closure)[1])
-
-    def proportion(self) -> float:
-        """Return ``θ(S, x)`` for the last step: the decrease that its block promised, divided by the stationarity."""
-        here, decrease = self._last()
-        stationarity = self._stationarity(here)
-        return decrease / stationarity if stationarity else 0.0
-
-    def forcing(self, optimum: float | None = None) -> float:
-        """Return ``μ(x)``, the stationarity divided by the objective minus ``optimum``, where the last step began.
-
-        That step cut the error at least by the factor ``1 - proportion() * forcing()``. Without ``optimum`` the gap of
-        a problem, or else an optimum of 0, stands in for it.
-        """
-        here = self._last()[0]
-        error = self._objective_of(here) - (self._optimum_bound() if optimum is None else optimum)
-        return self._stationarity(here) / error if error > 0 else math.inf
-
-    def metrics(self) -> Metrics:
-        metrics = super().metrics()
-        if "last" in self._cache:
-            metrics |= {"stationarity": self.stationarity(), "proportion": self.proportion()}
-            here = self._last()[0]
-            if here.value is not None:
-                metrics = {"objective": self._objective_of(here), **metrics, "forcing": self.forcing()}
-        return metrics
-
-    def _set_rule(self, rule: Rule, block_size: int, count: int, scores: Any, seed: int | None) -> None:
-        self._block_size = _block_rules.block_size_of(rule, block_size, count)
-        self._sampler = _block_rules.sampler_for(rule, count, self._block_size, scores, seed)
-        self._rule = None if self.sampler is not None else rule
-
-    def _signature(self) -> dict[str, Any]:
-        rule = self._rule if isinstance(self._rule, str) else "function" if self._rule else type(self.sampler).__name__
-        return {**super()._signature(), "rule": rule, "block_size": self._block_size}
-
-    def _last(self) -> tuple[_Evaluation, float]:
-        """Return where the last step began, and the decrease that its block promised."""
-        self._require_a_step()
-        last: tuple[_Evaluation, float] = self._cache["last"]
+    def _describe(self, last: tuple[Evaluation, float]) -> tuple[Evaluation, float]:
         return last
 
-    def _require_a_step(self) -> None:
-        if "last" not in self._cache:
-            raise RuntimeError("this describes the last step, and there has been none yet.")
+    def _evaluation(self, closure: Closure | None) -> Evaluation:
+        return self._last()[0] if closure is None else self._evaluate(closure)[1]
 
     def _optimum_bound(self) -> float:
         return 0.0
 
-    def _objective_of(self, here: _Evaluation) -> float:
+    def _objective_of(self, here: Evaluation) -> float:
         if here.value is None:
             raise RuntimeError("the objective is not known, because step() was given no closure.")
-        return here.value + sum(map(penalty_value, self._penalties(), here.x.split(self._widths)))
+        return here.value + sum(map(ElasticNet.value, self._penalties(), here.x.split(self._widths)))
 
-    def _penalties(self) -> list[Penalty]:
-        penalties = [checked_penalty(group["l1"], group["l2"], group["box"]) for group in self.param_groups]
+    def _penalties(self) -> list[ElasticNet]:
+        penalties = [ElasticNet.checked(group["l1"], group["l2"], group["box"]) for group in self.param_groups]
         return [penalties[place] for place in self._groups]
 
     def _by_parameter(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         parts = (vector.split(self._widths) for vector in vectors)
-        return torch.cat([function(*each) for each in zip(*parts, self._penalties(), strict=True)])
+        return torch.cat([function(*each) for each in zip(self._penalties(), *parts, strict=True)])
 
     def _option(self, values: list[float]) -> Tensor:
         """Spread one number for each parameter over its coordinates."""
-        like = self._memory["curvature"]
+        like = self._memory.curvature
         return torch.cat([like.new_full((width,), value) for value, width in zip(values, self._widths, strict=True)])
 
     def _flat(self, tensors: Iterable[Tensor]) -> Tensor:
-        device = self._tensors[0].device
+        device = self._free[0].device
         return torch.cat([each.detach().to_dense().reshape(-1).to(device, working_dtype(device)) for each in tensors])
 
     def _assign(self, x: Tensor) -> None:
-        for param, part in zip(self._tensors, x.split(self._widths), strict=True):
+        for param, part in zip(self._free, x.split(self._widths), strict=True):
             param.detach().copy_(part.view_as(param))
 
-    def _evaluate(self, closure: Closure | None) -> tuple[Any, _Evaluation]:
+    def _evaluate(self, closure: Closure | None) -> tuple[Any, Evaluation]:
         loss = run_closure(closure)
-        gradients = [param.grad for param in self._tensors]
+        gradients = [param.grad for param in self._free]
         if all(gradient is None for gradient in gradients):
             if not (isinstance(loss, Tensor) and loss.requires_grad):
                 raise RuntimeError("no parameter has a gradient: call backward() before step(), or in the closure.")
-            gradients = gradients_of(loss, self._tensors)
-        pairs = zip(self._tensors, gradients, strict=True)
+            gradients = gradients_of(loss, self._free)
+        pairs = zip(self._free, gradients, strict=True)
         gradient = self._flat(torch.zeros_like(param) if found is None else found for param, found in pairs)
         self._require_finite(gradient)
-        self._memory["curvature"] = self._memory["curvature"].to(gradient.device)
-        return loss, _Evaluation(self._flat(self._tensors), gradient, None if loss is None else _as_float(loss))
+        self._memory.curvature = self._memory.curvature.to(gradient.device)
+        return loss, Evaluation(self._flat(self._free), gradient, None if loss is None else _as_float(loss))
 
     def _is_smooth(self) -> bool:
-        return not any(penalty.l1 or has_box(penalty) for penalty in self._penalties())
+        return all(penalty.is_quadratic for penalty in self._penalties())
 
-    def _select(self, here: _Evaluation) -> Tensor:
+    def _select(self, here: Evaluation) -> Tensor:
         x, gradient, _ = here
         if self.sampler is not None:
             block = np.unique(next(iter(self._draws(1))).batches.members)
@@ -244,16 +215,21 @@ class BlockCoordinateDescent(BaseOptimizer):
             return _block_rules.forward_selection(gradient + l2 * x, self._matrix.to(x) + l2.diag(), self._block_size)
         else:
             coupled = self._matrix is not None and self._block_size > 1
-            curvature = torch.full_like(x, self._block_smoothness()) if coupled else self._memory["curvature"]
-            return self._by_parameter(model_decrease, x, gradient, curvature).topk(self._block_size).indices
+            curvature = torch.full_like(x, self._block_smoothness()) if coupled else self._memory.curvature
+            return self._by_parameter(ElasticNet.decreases, x, gradient, curvature).topk(self._block_size).indices
         return torch.from_numpy(block).to(x.device)
 
-    def _move(self, here: _Evaluation, block: Tensor) -> tuple[Tensor, float]:
+    def _rates(self) -> list[float]:
+        """Return each parameter's lr, which is 0 while it is frozen."""
+        pairs = zip(self._free, self._groups, strict=True)
+        return [float(self.param_groups[group]["lr"]) * param.requires_grad for param, group in pairs]
+
+    def _move(self, here: Evaluation, block: Tensor) -> tuple[Tensor, float]:
         """Return the new point, and the decrease that the model promises."""
         x, gradient, _ = here
-        lr = self._option([float(self.param_groups[place]["lr"]) for place in self._groups])
+        lr = self._option(self._rates())
         block = block[lr[block] > 0]
-        moved, curvature = x.clone(), self._memory["curvature"] / lr
+        moved, curvature = x.clone(), self._memory.curvature / lr
         if self._matrix is not None and len(block) > 1:
             roots = lr[block].sqrt()
             matrix = self._matrix.to(x)[block][:, block] / torch.outer(roots, roots)
@@ -265,29 +241,33 @@ class BlockCoordinateDescent(BaseOptimizer):
                 return moved, -float(slope @ step) / 2
             # A proximal step needs a diagonal that lies above the block's matrix.
             curvature[block] = torch.linalg.eigvalsh(matrix)[-1]
-        moved[block] = self._by_parameter(proximal_step, x, gradient, curvature)[block]
-        return moved, float(self._by_parameter(model_decrease, x, gradient, curvature)[block].sum())
+        moved[block] = self._by_parameter(ElasticNet.proximal_step, x, gradient, curvature)[block]
+        return moved, float(self._by_parameter(ElasticNet.decreases, x, gradient, curvature)[block].sum())
 
-    def _backtrack(self, here: _Evaluation, block: Tensor, closure: Closure) -> tuple[Tensor, float]:
+    def _backtrack(self, here: Evaluation, block: Tensor, closure: Closure) -> tuple[Tensor, float]:
         """Halve the block's smoothness, then double it until the model lies above the function at the new point."""
         x, gradient, value = here
         if value is None:
             raise ValueError("the closure must return the loss, for backtracking.")
-        curvature = self._memory["curvature"]
+        curvature = self._memory.curvature
         # A single coordinate has a smoothness of its own; larger blocks share one.
         shared = block if self._block_size == len(block) == 1 else slice(None)
-        noise = 8 * max(torch.finfo(param.dtype).eps for param in self._tensors) * abs(value)
+        noise = 8 * max(torch.finfo(param.dtype).eps for param in self._free) * abs(value)
+        before = curvature.clone()
         # A decrease that is lost in rounding could not show a smoothness to be too small.
-        if self._move(here, block)[1] > 16 * noise:
+        if self._move(here, block)[1] > _VISIBLE * noise:
             curvature[shared] /= 2
         try:
-            for _ in range(_MOST_DOUBLINGS):
+            for doublings in range(_MOST_DOUBLINGS):
                 moved, decrease = self._move(here, block)
                 self._assign(moved)
-                step = self._flat(self._tensors) - x
-                if not step.any():
-                    return moved, decrease
-                if _as_float(run_closure(closure)) <= value + float(step @ (gradient + curvature * step / 2)) + noise:
+                step = self._flat(self._free) - x
+                ceiling = value + float(step @ (gradient + curvature * step / 2)) + noise
+                if not step.any() or _as_float(run_closure(closure)) <= ceiling:
+                    if doublings > _SUSPICIOUS_DOUBLINGS and decrease <= _VISIBLE * noise:
+                        # Only rounding has let the step pass, and such a smoothness could never be halved again.
+                        curvature.copy_(before)
+                        warnings.warn(_NO_STEP, stacklevel=4)
                     return moved, decrease
                 curvature[shared] *= 2
         finally:
@@ -298,17 +278,21 @@ class BlockCoordinateDescent(BaseOptimizer):
 
     def _block_smoothness(self) -> float:
         """Return ``L``, a bound on the largest eigenvalue of any block of ``M``."""
-        diagonal = self._memory["curvature"]
+        diagonal = self._memory.curvature
         if self._matrix is None or self._block_size == 1:
             return float(diagonal.max()) or 1.0
-        if "spectral_norm" not in self._cache:
-            self._cache["spectral_norm"] = float(torch.linalg.eigvalsh(self._matrix)[-1])
-        return min(self._cache["spectral_norm"], float(diagonal.topk(self._block_size).values.sum())) or 1.0
+        if self._cache.spectral_norm is None:
+            self._cache.spectral_norm = float(torch.linalg.eigvalsh(self._matrix)[-1])
+        return min(self._cache.spectral_norm, float(diagonal.topk(self._block_size).values.sum())) or 1.0
 
-    def _stationarity(self, here: _Evaluation) -> float:
+    def _stationarity(self, here: Evaluation) -> float:
         smoothness = self._block_smoothness()
-        decrease = self._by_parameter(model_decrease, here.x, here.gradient, torch.full_like(here.x, smoothness))
+        decrease = self._by_parameter(ElasticNet.decreases, here.x, here.gradient, torch.full_like(here.x, smoothness))
         return smoothness * float(decrease.sum())
+
+
+# What for_problem returns counts as one.
+BlockCoordinateDescent.register(CoordinateDescent)
 
 
 def _as_float(loss: Any) -> float:

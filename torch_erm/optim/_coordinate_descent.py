@@ -2,34 +2,67 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_erm_kernels import Batches, Penalty
+from torch_erm_kernels import Batches
 
 from .. import _checks
-from .._duality import Point
-from .._penalties import Box, checked_penalty, has_box, model_decrease, penalty_value
+from .._arrays import as_tensor
+from .._objective import Point
+from .._penalties import Box, ElasticNet
 from .._problem import Problem
 from ..data._matrix import transposed
+from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..theory._design import Design
 from ..theory._laws import AnySet
-from ..theory._steps import best_eso, free_batch_size
+from ..theory._steps import best_eso, free_batch_size, law_for, require_smoothness
 from . import _block_rules
-from ._base import BaseOptimizer, Closure, run_closure
+from ._base import Closure, run_closure
 from ._binding import Binding
-from ._block_descent import BlockCoordinateDescent, _Evaluation
+from ._block_base import BlockDescent, BlockMemory, Evaluation
 from ._block_rules import Rule
+from ._memory import unset
+
+# The predictions are worked out from the weights again this often, so that no error in them can last.
+_EPOCHS_BETWEEN_RECOUNTS = 32
 
 
-class CoordinateDescent(BlockCoordinateDescent):
+@dataclass
+class _Memory(BlockMemory):
+    weight: Tensor = field(default_factory=unset)
+    bias: Tensor = field(default_factory=unset)
+    predictions: Tensor = field(default_factory=unset)
+
+
+class _Move(NamedTuple):
+    """A block, and its weights before the step."""
+
+    block: Tensor
+    before: Tensor
+
+
+@dataclass
+class _Cache:
+    last: _Move | None = None
+    # Of the parameters, as they were last written.
+    versions: list[int] | None = None
+    # The memory's curvature divided by this lr.
+    lr: float | None = None
+    curvature: Tensor = field(default_factory=unset)
+
+
+class CoordinateDescent(BlockDescent):
     """What ``BlockCoordinateDescent.for_problem`` returns. It holds the weight and ``X w + b`` in full precision."""
+
+    _memory: _Memory
+    _cache: _Cache
 
     def __init__(
         self,
@@ -44,54 +77,70 @@ class CoordinateDescent(BlockCoordinateDescent):
         seed: int | None,
     ) -> None:
         binding = Binding(params, problem, backend)
-        binding.penalty = checked_penalty(problem.l1, problem.l2, box)
+        if not isinstance(penalty := binding.objective.penalty, ElasticNet):
+            raise ValueError(f"BlockCoordinateDescent has no compiled steps for the penalty {penalty!r}.")
+        self._penalty = penalty if box is None else ElasticNet.checked(penalty.l1, penalty.l2, box)
+        binding.objective = objective = binding.objective.but(penalty=self._penalty)
         smoothness, d = problem.loss.smoothness, problem.num_features
-        problem._require_whole("BlockCoordinateDescent")
-        if smoothness == math.inf:
+        objective.ranks.require_alone("BlockCoordinateDescent")
+        if problem.loss.needs_smoothing:
             raise ValueError("BlockCoordinateDescent needs a smooth loss, and the hinge is not. Use SDCA.")
-        BaseOptimizer.__init__(self, binding.params, {"lr": _checks.real("lr", lr)})
+        require_smoothness(problem, "BlockCoordinateDescent.for_problem")
+        super().__init__(binding.params, {"lr": _checks.real("lr", lr)}, _Memory(), _Cache())
         self._binding = binding
-        self._columns = problem._examples._replace(matrix=transposed(problem._examples.matrix))
+        self._columns = objective.examples._replace(matrix=transposed(objective.data.matrix))
         host = self._columns.matrix.to("cpu")
         self._column_lengths = np.diff(host.indptr.numpy())
-        design, ridge = Design.of_columns(problem, host), problem.l2 / smoothness
+        design = Design.of_columns(problem, host)
+        ridge = penalty.strong_convexity / smoothness
         serial = binding.steps_one_by_one
         if block_size is None:
             block_size = 1 if serial or callable(rule) else free_batch_size(design, ridge)
         scores = design.norms + (ridge or design.norms.mean())
         self._set_rule(("importance" if serial else "bucket") if rule is None else rule, block_size, d, scores, seed)
-        law = AnySet(np.ones(d), self._block_size) if self.sampler is None else self.sampler._law().counted_once()
+        law = AnySet(np.ones(d), self._block_size) if self.sampler is None else law_for(d, self.sampler).counted_once()
         values = best_eso(law, design, ridge or float(design.norms.mean()) or 1.0, bound)
-        self._memory |= {
-            "curvature": binding.working(torch.from_numpy(values * smoothness)),
-            "weight": binding.zeros(d, problem.num_outputs),
-            "bias": binding.zeros(problem.num_outputs),
-            "predictions": binding.zeros(problem.num_examples, problem.num_outputs),
-        }
+        self._memory.curvature = binding.working(torch.from_numpy(values * smoothness))
+        self._memory.weight = binding.zeros(d, problem.num_outputs)
+        self._memory.bias = binding.zeros(problem.num_outputs)
+        self._memory.predictions = binding.zeros(problem.num_examples, problem.num_outputs)
 
     def step(self, closure: Closure | None = None) -> Any:
-        loss = run_closure(closure)
         binding = self._bound()
+        binding.require_none_frozen()
+        loss = run_closure(closure)
         # Comparing the parameters costs O(d), so within an epoch it is done only if they show signs of a change.
-        if self._cache.get("versions") != self._versions() or self.iterations % self._epoch_length() == 0:
+        if self._cache.versions != self._versions() or self.iterations % self._epoch_length() == 0:
             self._follow_parameters()
         self._run(1)
-        block = self._cache["last"][0]
-        moved = self._memory["weight"][block]
-        self._require_finite(moved, self._memory["bias"])
+        assert self._cache.last is not None
+        block = self._cache.last.block
+        moved = self._memory.weight[block]
+        self._require_finite(moved, self._memory.bias)
         binding.by_feature(binding.weight)[block.to(binding.weight.device)] = moved.to(binding.weight)
-        binding.write_bias(self._memory["bias"])
-        self._cache["versions"] = self._versions()
+        binding.write_bias(self._memory.bias)
+        self._cache.versions = self._versions()
         return loss
 
-    def epoch(self) -> None:
+    def _epoch(self) -> None:
         self._follow_parameters()
         self._run(self._epoch_length())
-        self._require_finite(self._memory["weight"], self._memory["bias"])
-        self._bound().write(self._memory["weight"], self._memory["bias"])
+        self._require_finite(self._memory.weight, self._memory.bias)
+        self._bound().write(self._memory.weight, self._memory.bias)
 
-    def stationarity(self, closure: Closure | None = None) -> float:
-        return self._stationarity(self._evaluation_of(self._point()))
+    def _evaluation(self, closure: Closure | None) -> Evaluation:
+        return self._evaluation_of(self._point())
+
+    def _restored(self, stored: dict[str, Any]) -> _Memory:
+        return self._memory.restored(stored, sized=("curvature", "weight", "bias", "predictions"))
+
+    def _is_of_this_data(self, memory: _Memory) -> bool:
+        predictions = self._predictions_of(memory)
+        return float((predictions - memory.predictions).norm()) <= 1e-6 * (1 + float(predictions.norm()))
+
+    def _predictions_of(self, memory: _Memory) -> Tensor:
+        objective = self._bound().objective
+        return as_tensor(objective.predict(objective.own(memory.weight), objective.own(memory.bias)))
 
     def _signature(self) -> dict[str, Any]:
         return {**super()._signature(), "kind": "BlockCoordinateDescent.for_problem"}
@@ -106,50 +155,51 @@ class CoordinateDescent(BlockCoordinateDescent):
         """Start from the parameters, unless they are just what was last written to them."""
         binding, memory = self._bound(), self._memory
         weight, bias = binding.read()
-        if has_box(binding.penalty):
-            weight = weight.clamp(binding.penalty.lower, binding.penalty.upper)
-        # Without a branch on the outcome, which would stall a GPU.
-        for name, current in (("weight", weight), ("bias", bias)):
-            kept = memory[name].to(binding.weight.dtype) == current.to(binding.weight.dtype)
-            change = torch.where(kept, 0.0, current - memory[name])
-            memory[name].copy_(torch.where(kept, memory[name], current))
-            if not change.is_cpu or change.any():
-                matrix = binding.problem._examples.matrix
-                memory["predictions"] += change if name == "bias" else binding.backend.gather(matrix, change)
-        binding.write(memory["weight"], memory["bias"])
+        change = _follow(memory.weight, self._penalty.clipped(weight), binding.weight.dtype)
+        # On a GPU, a branch on the outcome would stall it.
+        if not change.is_cpu or change.any():
+            memory.predictions += binding.backend.gather(binding.objective.data.matrix, change)
+        memory.predictions += _follow(memory.bias, bias, binding.weight.dtype)
+        binding.write(memory.weight, memory.bias)
 
     def _run(self, steps: int) -> None:
         binding, memory, length = self._bound(), self._memory, self._epoch_length()
         lr = float(self.param_groups[0]["lr"])
-        if self._cache.get("lr") != lr:
+        if self._cache.lr != lr:
+            self._cache.lr = lr
             # A huge curvature stands in for an lr of 0.
-            self._cache |= {"lr": lr, "curvature": memory["curvature"] / max(lr, 1e-30)}
+            self._cache.curvature = memory.curvature / max(lr, 1e-30)
         while steps:
+            if self.iterations and self.iterations % (_EPOCHS_BETWEEN_RECOUNTS * length) == 0:
+                memory.predictions.copy_(self._predictions_of(memory))
             if self.iterations % length == 0 and binding.problem.fit_intercept:
                 self._step_intercept(lr)
             # The very last step runs apart, so that proportion() can find where it began.
             count = max(1, min(steps - 1, length - self.iterations % length))
             for batches in self._blocks(count):
-                adaptive = isinstance(self.sampler, AdaptiveSampler)
-                if steps == 1 or adaptive:
-                    block = torch.from_numpy(np.unique(batches.members)).to(memory["weight"].device, non_blocking=True)
-                    self._cache["last"] = block, memory["weight"][block]
-                arguments = memory["weight"], memory["predictions"], self._cache["curvature"], binding.penalty
-                binding.backend.coordinate_steps(self._columns, batches, *arguments)
-                if isinstance(self.sampler, AdaptiveSampler):
-                    change = (memory["weight"][block] - self._cache["last"][1]).norm(dim=1)
-                    scores = (change * memory["curvature"][block].sqrt()).nan_to_num().cpu().numpy()
-                    self.sampler._record(block.cpu().numpy(), scores, self.sampler._draws)
-                visited = int(self._column_lengths[batches.members].sum())
-                self._count(batches.num_batches, visited / max(len(self._columns.matrix.values), 1))
+                self._take_steps(batches, is_last=steps == 1)
             steps -= count
+
+    def _take_steps(self, batches: Batches, is_last: bool) -> None:
+        memory, sampler = self._memory, self.sampler
+        if is_last or isinstance(sampler, AdaptiveSampler):
+            block = torch.from_numpy(np.unique(batches.members)).to(memory.weight.device, non_blocking=True)
+            self._cache.last = move = _Move(block, memory.weight[block])
+        arguments = memory.weight, memory.predictions, self._cache.curvature, self._penalty.kernel_form()
+        self._bound().backend.coordinate_steps(self._columns, batches, *arguments)
+        if isinstance(sampler, AdaptiveSampler):
+            change = (memory.weight[block] - move.before).norm(dim=1)
+            scores = (change * memory.curvature[block].sqrt()).nan_to_num().cpu().numpy()
+            _feed.give_scores(sampler, block.cpu().numpy(), scores)
+        visited = int(self._column_lengths[batches.members].sum())
+        self._count(batches.num_batches, visited / max(len(self._columns.matrix.values), 1))
 
     def _step_intercept(self, lr: float) -> None:
         binding, memory = self._bound(), self._memory
-        derivative = binding.backend.loss_terms(self._columns, memory["predictions"]).derivative
+        derivative = binding.backend.loss_terms(self._columns, memory.predictions).derivative
         step = (self._columns.mass @ derivative) * (lr / binding.problem.loss.smoothness)
-        memory["bias"] -= step
-        memory["predictions"] -= step
+        memory.bias -= step
+        memory.predictions -= step
 
     def _blocks(self, count: int) -> Iterator[Batches]:
         d, size = len(self._column_lengths), self._block_size
@@ -164,39 +214,42 @@ class CoordinateDescent(BlockCoordinateDescent):
 
     def _choose_by_gradient(self) -> Any:
         binding, memory = self._bound(), self._memory
-        weight = memory["weight"]
-        gradient = binding.gradient(binding.evaluate(weight, memory["bias"], memory["predictions"]))[0]
+        weight = memory.weight
+        gradient = self._evaluation_of(binding.evaluate(weight, memory.bias, memory.predictions)).gradient[:-1]
         if callable(self._rule):
             block = self._rule(self.iterations, weight.squeeze(1).clone(), gradient.squeeze(1))
             return _block_rules.checked_block(block, len(weight), self._block_size)
-        gains = model_decrease(weight, gradient, memory["curvature"][:, None], binding.penalty).sum(1)
+        gains = self._penalty.decreases(weight, gradient, memory.curvature[:, None]).sum(1)
         return gains.topk(self._block_size).indices.cpu().numpy()
 
-    def _evaluation_of(self, point: Point) -> _Evaluation:
+    def _evaluation_of(self, point: Point) -> Evaluation:
         """Stack the bias under the weight, as one more coordinate."""
-        binding = self._bound()
-        by_weight, by_bias = binding.gradient(point)
-        value = point.objective - penalty_value(binding.penalty, point.weight)
-        return _Evaluation(torch.cat([point.weight, point.bias[None]]), torch.cat([by_weight, by_bias[None]]), value)
+        x = torch.cat([as_tensor(point.weight), as_tensor(point.bias)[None]])
+        gradient = as_tensor(self._bound().objective.gradient(point.derivative))
+        return Evaluation(x, gradient, point.objective - self._penalty.value(point.weight))
 
-    def _last(self) -> tuple[_Evaluation, float]:
-        binding, memory = self._bound(), self._memory
-        self._require_a_step()
-        block, before = self._cache["last"]
-        weight = memory["weight"].clone()
-        weight[block] = before
-        here = self._evaluation_of(binding.evaluate(weight, memory["bias"]))
-        gains = model_decrease(weight, here.gradient[:-1], self._cache["curvature"][:, None], binding.penalty)
-        return here, float(gains[block].sum())
+    def _describe(self, last: _Move) -> tuple[Evaluation, float]:
+        weight = self._memory.weight.clone()
+        weight[last.block] = last.before
+        here = self._evaluation_of(self._bound().evaluate(weight, self._memory.bias))
+        gains = self._penalty.decreases(weight, here.gradient[:-1], self._cache.curvature[:, None])
+        return here, float(gains[last.block].sum())
 
-    def _objective_of(self, here: _Evaluation) -> float:
-        return (here.value or 0.0) + penalty_value(self._bound().penalty, here.x[:-1])
+    def _objective_of(self, here: Evaluation) -> float:
+        return (here.value or 0.0) + self._penalty.value(here.x[:-1])
 
     def _optimum_bound(self) -> float:
-        return max(self._assess(self._point()).dual, 0.0)
+        return max(self._lower_bound(self._point()).value, self._bound().objective.floor)
 
-    def _stationarity(self, here: _Evaluation) -> float:
-        smoothness = self._memory["curvature"].max().clamp(min=1e-30)
-        by_weight = model_decrease(here.x[:-1], here.gradient[:-1], smoothness, self._bound().penalty)
-        by_bias = model_decrease(here.x[-1], here.gradient[-1], smoothness, Penalty())
-        return float(smoothness * (by_weight.sum() + by_bias.sum()))
+    def _stationarity(self, here: Evaluation) -> float:
+        smoothness = self._memory.curvature.max().clamp(min=1e-30)
+        by_weight = self._penalty.promised_decrease(here.x[:-1], here.gradient[:-1], smoothness)
+        return float(smoothness * by_weight + here.gradient[-1].square().sum() / 2)
+
+
+def _follow(held: Tensor, current: Tensor, dtype: torch.dtype) -> Tensor:
+    """Take over the entries that differ in the parameters' precision, and return the change."""
+    kept = held.to(dtype) == current.to(dtype)
+    change = torch.where(kept, 0.0, current - held)
+    held.copy_(torch.where(kept, held, current))
+    return change

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -20,17 +21,70 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
+from ..methods._interface import Metrics
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw
-from . import _tracking
-from ._base import BaseOptimizer, Closure, Metrics, own_state, run_closure
+from . import _tie, _tracking
+from ._base import BaseOptimizer, Closure, run_closure, version_of
+from ._memory import Memory
 from ._tracking import Tracked
 
 # With sparse gradients, each step clears the start's remainder from at least this many weights.
 _SMALLEST_SWEEP = 4096
+# The memory is counted once an epoch, but no more often than this.
+_FEWEST_STEPS_BETWEEN_COUNTS = 8
+
+
+@dataclass
+class DualMemory(Memory):
+    """Dictionaries go by a parameter's place among all of the optimizer's.
+
+    Attributes:
+        sweep: The row at which each sparse parameter's next sweep starts.
+        owner: The rank and the number of ranks, if ``duals`` holds that rank's examples alone.
+        behind: The parameters whose memory missed a step, because they were frozen.
+        is_edited: Whether the user has written to ``duals``.
+        count_at: The iteration at which the memory is next counted or, if a count is under way, that is looked into.
+        size: The largest that the memory and its terms have been at a count.
+        uncounted, counted, claimed: For a count that has to wait for the examples to come by: the dual values at
+            its start, with 0 for those that have; the image of those that have; and the memory at its start.
+        is_count_split: Whether ranks that hold the same dual values each count a share of them.
+    """
+
+    duals: Tensor | None = None
+    residue_norms: Tensor | None = None
+    gradient_memory: dict[int, Tensor] = field(default_factory=dict)
+    sweep: dict[int, int] = field(default_factory=dict)
+    owner: list[int] | None = None
+    behind: list[int] = field(default_factory=list)
+    is_edited: bool = False
+    count_at: int = 0
+    size: float = 0.0
+    uncounted: Tensor | None = None
+    counted: dict[int, Tensor] = field(default_factory=dict)
+    claimed: dict[int, Tensor] = field(default_factory=dict)
+    is_count_split: bool = False
+
+    def end_count(self) -> None:
+        self.uncounted = None
+        self.counted = {}
+        self.claimed = {}
+        self.is_count_split = False
+
+
+@dataclass
+class DualCache:
+    tracked: Tracked | None = None
+    duals_version: tuple[int, int] | None = None
+    is_inspected: bool = False
+    score_roots: Any = None
+    # Each warning is given once.
+    said: set[str] = field(default_factory=set)
 
 
 class DualFreeOptimizer(BaseOptimizer):
+    _memory: DualMemory
+    _cache: DualCache
     # Makes GradScaler hand its scale to step(), where it can be refused, and not unscale .grad alone.
     _step_supports_amp_scaling = True
 
@@ -39,17 +93,16 @@ class DualFreeOptimizer(BaseOptimizer):
     ) -> None:
         self.num_examples = _checks.integer("num_examples", num_examples)
         self.process_group = process_group
-        super().__init__(
-            params, {"lr": _checks.real("lr", lr), "weight_decay": _checks.real("weight_decay", weight_decay)}
-        )
+        defaults = {"lr": _checks.real("lr", lr), "weight_decay": _checks.real("weight_decay", weight_decay)}
+        super().__init__(params, defaults, DualMemory(), DualCache())
         self._theta()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._cache.pop("tracked", None)
+        self._cache.tracked = None
         if not set_to_none:
             return super().zero_grad(set_to_none)
         # torch's own version spends longer in its wrappers than a small model does in its step.
-        for _, param in self._params():
+        for param in self._tensors():
             param.grad = None
         return None
 
@@ -61,36 +114,33 @@ class DualFreeOptimizer(BaseOptimizer):
                 "Use bfloat16 autocast, which needs no scaler."
             )
         loss = run_closure(closure)
-        tracked: Tracked | None = self._cache.pop("tracked", None)
+        tracked, self._cache.tracked = self._cache.tracked, None
         if tracked is None or tracked.gradients is None:
             raise RuntimeError(
                 "step() needs a backward() through the value that track() returned, since the last step."
             )
-        group, theta = self._group_of(tracked.draw), self._theta()
+        group = self._group_of(tracked.draw)
+        examples = tracked.draw.index.shape[0] * (1 if group is None else group.size())
         with torch.no_grad():
             # The ranks share their gradients, and so fail together.
             suspects = [tracked.shares] if group is None else [g for g in tracked.gradients if g is not None]
             self._require_finite(*map(_tracking.entries_of, suspects))
             _tracking.require_expected_gradients(tracked, self._tensors(), group)
-            self._step_duals(tracked, theta, group)
-            for place, ((options, param), gradient) in enumerate(zip(self._params(), tracked.gradients, strict=True)):
-                if param.requires_grad:
-                    self._step_parameter(place, param, gradient, options, theta)
-        self._count(1, tracked.draw.index.shape[0] * (1 if group is None else group.size()) / self.num_examples)
-        self._after_step(tracked)
-        if tracked.complaint:
-            warnings.warn(tracked.complaint, stacklevel=3)
+            self._notice_edits()
+            self._update(tracked, tracked.gradients, group)
+            self._count(1, examples / self.num_examples)
+            self._after_step(tracked)
+            if self.iterations >= self._memory.count_at:
+                steps = _tie.largest_over_ranks(self.num_examples / examples, group, tracked.shares.device)
+                complaint = self._check_memory(group, tracked.precision, max(steps, _FEWEST_STEPS_BETWEEN_COUNTS))
+                tracked.complaint = tracked.complaint or complaint
+            self._cache.duals_version = version_of(self._memory.duals)
+        self._warn(tracked.complaint, stacklevel=4)
         return loss
 
     def metrics(self) -> Metrics:
-        recent = {"residues": self._memory["residue_norms"]} if "residue_norms" in self._memory else {}
+        recent = {} if self._memory.residue_norms is None else {"residues": self._memory.residue_norms}
         return {**recent, **super().metrics(), "step_size": self._theta()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        owner = own_state(state_dict).get("memory", {}).get("owner")
-        if owner is not None:
-            self._require_owner(owner)
-        super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "process_group": None}
@@ -98,22 +148,31 @@ class DualFreeOptimizer(BaseOptimizer):
     def _group_or_world(self) -> dist.ProcessGroup | None:
         return self.process_group or (dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
 
-    def _require_owner(self, owner: list[int]) -> None:
+    def _restored(self, stored: dict[str, Any]) -> DualMemory:
+        memory = self._memory.restored(stored, sized=() if self._binding is None else ("duals", "residue_norms"))
         group = self._group_or_world()
-        if group is None or [group.rank(), group.size()] != owner:
+        if memory.owner is not None and (group is None or [group.rank(), group.size()] != memory.owner):
             raise ValueError(
-                f"optimizer state holds the dual values of rank {owner[0]} of {owner[1]} alone. "
+                f"optimizer state holds the dual values of rank {memory.owner[0]} of {memory.owner[1]} alone. "
                 "With a sampler that gives each rank its own examples, every rank saves and loads its own state."
             )
+        if memory.iterations and memory.duals is None:
+            raise ValueError("optimizer state is incomplete: it lacks ['duals'].")
+        if memory.is_count_split or self._binding is not None or memory.counted.keys() != memory.claimed.keys():
+            # One rank's state may be loaded on all.
+            memory.end_count()
+        if memory.iterations:
+            lacking = set(range(len(self._tensors()))) - set(memory.gradient_memory)
+            memory.behind = sorted(lacking.union(memory.behind))
+        return memory
+
+    def _notice_edits(self) -> None:
+        version = version_of(self._memory.duals)
+        self._memory.is_edited |= self._cache.duals_version not in (None, version)
+        self._cache.duals_version = version
 
     def _signature(self) -> dict[str, Any]:
         return {**super()._signature(), "num_examples": self.num_examples}
-
-    def _sized_memory(self) -> set[str]:
-        return set() if self._binding is None else {"duals", "residue_norms"}
-
-    def _tensors(self) -> list[Tensor]:
-        return [param for _, param in self._params()]
 
     def _theta(self) -> float:
         steps = [float(group["lr"]) * group["weight_decay"] for group in self.param_groups if group["weight_decay"] > 0]
@@ -130,16 +189,64 @@ class DualFreeOptimizer(BaseOptimizer):
                 raise RuntimeError(f"the sampler has world_size={ranks}, but there is no process group of that size.")
         return group
 
-    def _slot(self, name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        """Return a tensor of the memory, made on first use, and on the device of ``like``."""
-        if name not in self._memory:
-            self._memory[name] = like.new_zeros(shape, dtype=torch.promote_types(like.dtype, torch.float32))
-        elif self._memory[name].device != like.device:
-            self._memory[name] = self._memory[name].to(like.device)
-        tensor: Tensor = self._memory[name]
-        if tensor.shape != shape:
-            raise ValueError(f"the memory of {name} has shape {tuple(tensor.shape)}, but this batch needs {shape}.")
-        return tensor
+    def _duals(self, shape: tuple[int, int]) -> Tensor:
+        self._notice_edits()
+        self._memory.duals = duals = _made(self._memory.duals, "duals", shape, self._tensors()[0])
+        self._cache.duals_version = version_of(duals)
+        return duals
+
+    def _residue_norms(self, duals: Tensor) -> Tensor:
+        self._memory.residue_norms = _made(self._memory.residue_norms, "residue_norms", duals.shape[:1], duals)
+        return self._memory.residue_norms
+
+    def _gradient_memory(self, place: int, param: Tensor) -> Tensor:
+        memories = self._memory.gradient_memory
+        memories[place] = _made(memories.get(place), "a gradient", param.shape, param)
+        return memories[place]
+
+    def _gradient_memories(self) -> list[Tensor]:
+        return [self._gradient_memory(place, param) for place, param in enumerate(self._tensors())]
+
+    def _warn(self, complaint: str | None, stacklevel: int) -> None:
+        # Messages of one kind differ only in a number near their start.
+        if complaint is not None and complaint[-60:] not in self._cache.said:
+            self._cache.said.add(complaint[-60:])
+            warnings.warn(complaint, stacklevel=stacklevel)
+
+    def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
+        """Return what the gradient memory should be for these duals, and the size of the terms in that sum."""
+        raise NotImplementedError
+
+    def _check_memory(self, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: float) -> str | None:
+        """Count the memory, mend it, and say if it was off. ``epoch`` is the number of steps in one."""
+        memory = self._memory
+        before = [tensor.clone() for tensor in self._gradient_memories()]
+        followed = [place for place in range(len(before)) if place not in memory.behind and not memory.is_edited]
+        terms = self._mend(group)
+        after = self._gradient_memories()
+        memory.size = max(memory.size, _tie.norm_of(after) + terms)
+        memory.count_at = self.iterations + math.ceil(epoch)
+        error = _tie.norm_of(after[place] - before[place] for place in followed)
+        return _tie.complaint_about(error, memory.size, precision)
+
+    def _mend(self, group: dist.ProcessGroup | None) -> float:
+        """Make the memory the duals' image. Return the size of the terms in it."""
+        memory = self._memory
+        images, terms = self._image(memory)
+        images = [image.contiguous() for image in images]
+        # Averaging what all ranks hold alike keeps them alike to the last bit.
+        _tie.over_ranks(images, group, average=memory.owner is None)
+        for own, image in zip(self._gradient_memories(), images, strict=True):
+            own.copy_(image)
+        memory.behind = []
+        memory.is_edited = False
+        return terms
+
+    def _is_known_broken(self) -> bool:
+        """Tell whether the memory needs mending before the next step, with no count to show it."""
+        self._notice_edits()
+        memory = self._memory
+        return memory.is_edited or any(self._tensors()[place].requires_grad for place in memory.behind)
 
     def _is_due_for_audit(self) -> bool:
         return self.iterations & (self.iterations - 1) == 0
@@ -147,34 +254,44 @@ class DualFreeOptimizer(BaseOptimizer):
     def _await_step(self, tracked: Tracked) -> None:
         """Register a batch from within its backward pass."""
         params = self._tensors()
-        _tracking.require_fresh_gradients(params, self._cache.get("tracked"))
+        _tracking.require_fresh_gradients(params, self._cache.tracked)
         _tracking.keep_gradients_after_backward(tracked, params)
-        self._cache["tracked"] = tracked
+        self._cache.tracked = tracked
 
     def _after_step(self, tracked: Tracked) -> None:
         pass
 
+    def _update(self, tracked: Tracked, gradients: _tracking.Gradients, group: dist.ProcessGroup | None) -> None:
+        theta, memory = self._theta(), self._memory
+        self._step_duals(tracked, theta, group)
+        for place, ((options, param), gradient) in enumerate(zip(self._params(), gradients, strict=True)):
+            if param.requires_grad and place not in tracked.frozen:
+                self._step_parameter(place, param, gradient, options, theta)
+            elif place not in memory.behind:
+                memory.behind.append(place)
+
     def _step_duals(self, tracked: Tracked, theta: float, group: dist.ProcessGroup | None) -> None:
-        rows, shares, origin = tracked.rows, tracked.shares, tracked.draw.origin
-        owned = group is not None and origin is not None and origin.exclusive and origin.world_size > 1
-        if owned and group is not None:
-            self._memory["owner"] = [group.rank(), group.size()]
-        elif "owner" in self._memory:
+        rows, shares, origin, memory = tracked.rows, tracked.shares, tracked.draw.origin, self._memory
+        if group is not None and origin is not None and origin.exclusive and origin.world_size > 1:
+            memory.owner = [group.rank(), group.size()]
+        elif memory.owner is not None:
             raise RuntimeError("each rank holds only its own examples' dual values, so the sampler cannot be changed.")
         elif group is not None:
             rows, shares = _tracking.gather_from_ranks(rows, shares, group)
-        duals = self._memory["duals"]
+        duals = memory.duals
+        assert duals is not None
         duals.index_add_(0, rows, shares, alpha=-theta * self.num_examples / (1 if group is None else group.size()))
+        self._cache.duals_version = version_of(duals)
         # With a problem, the log gets exact residues.
         if self._binding is None or isinstance(self.sampler, AdaptiveSampler):
             norms = torch.linalg.vector_norm(tracked.residues, dim=1).mul_(tracked.residue_scale)
-            self._slot("residue_norms", duals.shape[:1], duals).index_copy_(0, tracked.rows, norms)
+            self._residue_norms(duals).index_copy_(0, tracked.rows, norms)
 
     def _step_parameter(
         self, place: int, param: Tensor, tracked: Tensor | None, options: dict[str, Any], theta: float
     ) -> None:
         lr, decay = float(options["lr"]), options["weight_decay"]
-        memory = self._slot(f"gradient_memory.{place}", param.shape, param)
+        memory = self._gradient_memory(place, param)
         gradient = param.grad
         if gradient is not None and gradient.is_sparse and decay > 0 and math.isclose(lr * decay, theta):
             self._sweep(place, param, memory, decay, theta, gradient._nnz())
@@ -190,8 +307,17 @@ class DualFreeOptimizer(BaseOptimizer):
         """Shrink ``m + λ w`` on one slice of rows, by as much as it would have shrunk since that slice's last turn."""
         rows = len(param)
         length = min(rows, max(touched, _SMALLEST_SWEEP * rows // param.numel(), 1))
-        start = self._memory.get(f"sweep.{place}", 0)
-        self._memory[f"sweep.{place}"] = start + length if start + length < rows else 0
+        start = self._memory.sweep.get(place, 0)
+        self._memory.sweep[place] = start + length if start + length < rows else 0
         part = param[start : start + length]
         shrinkage = -math.expm1(math.log1p(-theta) * rows / length) if theta < 1 else theta
         part.sub_(torch.add(memory[start : start + length], part, alpha=decay), alpha=shrinkage / decay)
+
+
+def _made(tensor: Tensor | None, name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return a tensor of the memory, made on first use, and on the device of ``like``."""
+    if tensor is None:
+        return like.new_zeros(shape, dtype=torch.promote_types(like.dtype, torch.float32))
+    if tensor.shape != shape:
+        raise ValueError(f"the memory of {name} has shape {tuple(tensor.shape)}, but this batch needs {shape}.")
+    return tensor if tensor.device == like.device else tensor.to(like.device)

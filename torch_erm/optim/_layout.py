@@ -6,11 +6,20 @@ from typing import NamedTuple
 
 import torch
 
-from .._problem import Problem
-from ..theory._advice import dual_passes
+from .._problem import Problem, objective_of
 
 # A thread has to pay for its start, and for its copy of the weights.
-_ENTRIES_FOR_A_TEAM, _ENTRIES_FOR_A_WEIGHT = 500_000, 10
+_ENTRIES_FOR_A_TEAM = 500_000
+_ENTRIES_FOR_A_COPIED_WEIGHT = 10
+# A plan has to cover this many entries to pay for the planning and the gap. A visit counts as some entries more.
+_ENTRIES_FOR_A_PLAN = 300_000
+_ENTRIES_FOR_A_VISIT = 50
+_MOST_PASSES = 16
+# Rows this long take no longer in random order, so there the pass for the scores is the larger burden.
+_LONG_ROW = 500
+# K teams make the data's part of a step's curvature K times as large. That costs few epochs only while it stays
+# within this multiple of the loss's part.
+_AFFORDABLE_CURVATURE = 1.1
 
 
 class Layout(NamedTuple):
@@ -21,17 +30,13 @@ class Layout(NamedTuple):
 
 
 def fastest_layout(problem: Problem) -> Layout:
-    n, entries = problem.num_examples, problem._examples.matrix.values.numel()
-    if problem._world_size > 1:
+    objective, n = objective_of(problem), problem.num_examples
+    if objective.ranks.size > 1:
         return Layout(n, 1)
-    # One plan covers several passes where they are too short to pay for the planning and the gap. Long rows take no
-    # longer in random order, so there the pass for the scores is the larger burden.
-    passes = min(max(300_000 // (entries + 50 * n), 2 if entries > 500 * n else 1), 16)
-    teams = min(
-        torch.get_num_threads(), entries // max(_ENTRIES_FOR_A_TEAM, _ENTRIES_FOR_A_WEIGHT * problem.num_features)
-    )
+    entries = objective.data.matrix.values.numel()
+    passes = max(_ENTRIES_FOR_A_PLAN // (entries + _ENTRIES_FOR_A_VISIT * n), 2 if entries > _LONG_ROW * n else 1)
+    price = max(_ENTRIES_FOR_A_TEAM, _ENTRIES_FOR_A_COPIED_WEIGHT * problem.num_features)
+    teams = min(torch.get_num_threads(), entries // price)
     if teams > 1:
-        # K teams make the data's part of a step's curvature K times as large. That costs few epochs only while it
-        # stays about as small as the loss's part.
-        teams = int(min(teams, 1.1 / max(dual_passes(problem) - 1, 1e-9)))
-    return Layout(n * passes, max(teams, 1))
+        teams = int(min(teams, _AFFORDABLE_CURVATURE / max(objective.dual_passes - 1, 1e-9)))
+    return Layout(n * min(passes, _MOST_PASSES), max(teams, 1))

@@ -11,9 +11,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
+from .._compiling import outside_graphs
 from ..samplers._draw import Draw, check_draw
 from . import _tracking
-from ._dual_free import DualFreeOptimizer
+from ._binding import Binding
+from ._dual_free import DualFreeOptimizer, DualMemory
 from ._tracking import Tracked
 
 
@@ -63,6 +65,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
                 f"max_bytes={max_bytes:,}. Pass fewer, larger groups=, or raise max_bytes."
             )
 
+    @outside_graphs
     def track(self, losses: Tensor, draw: Draw) -> Tensor:
         """Take the batch's losses, one for each example, and return their weighted mean. Call ``backward()`` on it."""
         check_draw(draw, self.num_examples)
@@ -76,19 +79,24 @@ class ModuleDFSDCA(DualFreeOptimizer):
             return mean
         params = self._tensors()
         widths = [param.numel() for param in params]
-        duals = self._slot("duals", (len(self._group_sizes), sum(widths)), params[0])
+        duals = self._duals((len(self._group_sizes), sum(widths)))
+        if self._is_known_broken():
+            self._mend(self._group_of(draw))
         rows, places, counts = self._groups[draw.index.cpu()].unique(return_inverse=True, return_counts=True)
         self._require_whole_groups(draw, rows, places, counts)
         places = places.to(losses.device)
         means = losses.new_zeros(len(rows)).index_add(0, places, losses) / counts.to(losses)
         residues = duals[rows.to(duals.device)]
         for residue, loss in zip(residues, means, strict=True):
-            for part, gradient in zip(residue.split(widths), _tracking.gradients_of(loss, params), strict=True):
-                if gradient is not None:
+            for part, param, gradient in zip(residue.split(widths), params, _gradients_of(loss, params), strict=True):
+                if not param.requires_grad:
+                    # What is stored of a frozen parameter stays as it is.
+                    part.zero_()
+                elif gradient is not None:
                     part += gradient.to_dense().reshape(-1)
         weights = duals.new_zeros(len(rows)).index_add_(0, places.to(duals.device), draw.weight.to(duals)) / len(losses)
         step, shares = weights @ residues, residues * (weights / self._group_sizes[rows].to(duals))[:, None]
-        tracked = Tracked(draw, rows.to(duals.device), shares, residues)
+        tracked = Tracked(draw, rows.to(duals.device), shares, residues, precision=duals.dtype)
         parts = [part.view_as(param).to(param.dtype) for part, param in zip(step.split(widths), params, strict=True)]
         if self._is_due_for_audit():
             tracked.expected = parts
@@ -113,6 +121,28 @@ class ModuleDFSDCA(DualFreeOptimizer):
         if broken.any():
             raise ValueError(f"draw holds only a part of group {int(rows[places[broken][0]])}; it needs whole groups.")
 
+    def _bound(self) -> Binding:
+        raise RuntimeError("this needs a Problem, which states a linear model. For one, use DFSDCA.for_problem.")
+
+    def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
+        assert memory.duals is not None
+        params, shares = self._tensors(), self._group_sizes.to(memory.duals) / self.num_examples
+        parts = (-shares @ memory.duals).split([param.numel() for param in params])
+        terms = float((shares * torch.linalg.vector_norm(memory.duals, dim=1)).norm())
+        return [part.view_as(param) for part, param in zip(parts, params, strict=True)], terms
+
     def _signature(self) -> dict[str, Any]:
         checksum = int((self._groups * torch.arange(self.num_examples).remainder(1009)).sum())
         return {**super()._signature(), "groups": [len(self._group_sizes), checksum]}
+
+
+def _gradients_of(loss: Tensor, params: list[Tensor]) -> _tracking.Gradients:
+    if (gradients := _tracking.own_gradients_of(loss, params)) is not None:
+        return gradients
+    if not _tracking.is_opaque(loss):
+        # Autograd's own error says more than ours could.
+        return _tracking.gradients_of(loss, params)
+    raise RuntimeError(
+        "ModuleDFSDCA runs a backward pass for each group, which this compiled or checkpointed graph does not "
+        "allow. Use the model without torch.compile, and checkpoint with use_reentrant=False."
+    )

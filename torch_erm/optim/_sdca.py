@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,20 +15,59 @@ from torch import Tensor
 from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu import adaptive, planning
 from torch_erm_kernels.cpu.sdca import sdca_steps_side_by_side
-from torch_erm_kernels.interface import SdcaSettings, SdcaState
+from torch_erm_kernels.interface import Array, SdcaSettings, SdcaState
 from torch_erm_kernels.reference.steps import soft_threshold
 
 from .. import _checks
-from .._duality import Point, dual_objective, implied_duals
-from .._problem import Problem
+from .._arrays import Values, as_tensor
+from .._objective import Point
+from .._problem import Problem, objective_of
+from ..methods._interface import Metrics
+from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from ..theory._design import Design
-from ..theory._steps import best_eso, law_for, require_reachable, ridge
-from ._base import BaseOptimizer, Closure, Metrics, Progress, require_one_rank, run_closure
+from ..theory._steps import best_eso, law_for, require_reachable, require_smoothness, ridge
+from ._base import BaseOptimizer, Closure, require_one_rank, run_closure, version_of
 from ._binding import Binding
-from ._defaults import default_sampler, steps_one_by_one
+from ._defaults import default_sampler
 from ._layout import Layout, fastest_layout
+from ._memory import Memory, unset
+
+# The anchor is worked out from the duals again this often, so that no error in it can last.
+_EPOCHS_BETWEEN_RECOUNTS = 32
+# The constant feature behind the intercept is this fraction of a typical row's square, shared by up to so many rows.
+_BIAS_FRACTION = 1 / 4
+_MOST_SHARERS = 16
+# But it is at least this multiple of the penalty, so that a strong one does not hold the intercept back.
+_BIAS_OVER_PENALTY = 16
+
+
+@dataclass
+class _Memory(Memory):
+    """``anchor`` is ``Xᵀ(mass * duals) / l2``, unless ``is_edited``. ``plan`` is the epoch's order of examples."""
+
+    duals: Tensor = field(default_factory=unset)
+    anchor: Tensor = field(default_factory=unset)
+    bias: Tensor = field(default_factory=unset)
+    curvature: Tensor = field(default_factory=unset)
+    position: int = 0
+    epochs: int = 0
+    seed: int | None = None
+    plan: Tensor | None = None
+    is_edited: bool = False
+    # Where it is not the usual one.
+    bias_scale: float | None = None
+
+    required = (*Memory.required, "position", "epochs")
+
+
+@dataclass
+class _Cache:
+    point: Point | None = None
+    # Where the plan passes from one thread's visits to the next one's.
+    cuts: Array | None = None
+    duals_version: tuple[int, int] | None = None
 
 
 class SDCA(BaseOptimizer):
@@ -44,6 +85,9 @@ class SDCA(BaseOptimizer):
         seed: For the draws when there is no sampler.
     """
 
+    _memory: _Memory
+    _cache: _Cache
+
     def __init__(
         self,
         params: Iterable[Tensor],
@@ -56,35 +100,30 @@ class SDCA(BaseOptimizer):
         seed: int | None = None,
     ) -> None:
         binding = Binding(params, problem, backend)
-        if not problem.loss.is_convex:
-            raise ValueError(f"SDCA needs a convex loss, not {problem.loss.name!r}. Use DFSDCA.")
-        if problem.l2 == 0:
-            raise ValueError("SDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
-        super().__init__(binding.params, {"lr": _checks.real("lr", lr)})
-        if sampler is None and not steps_one_by_one(problem, backend):
+        _require_dual(problem)
+        super().__init__(binding.params, {"lr": _checks.real("lr", lr)}, _Memory(), _Cache())
+        if sampler is None and not binding.steps_one_by_one:
             sampler = default_sampler(problem, backend, seed)
-        self._binding, self._sampler = binding, sampler
+        self._binding = binding
+        self._sampler = sampler
+        objective, memory = binding.objective, self._memory
         n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-        law, self._layout = None, Layout(n, 1)
-        with problem._on_every_rank():
+        self._layout = Layout(n, 1)
+        self._bound_name = bound
+        with objective.ranks.together():
             if sampler is not None:
                 law = law_for(n, sampler).counted_once()
                 self._check_sampler(sampler)
-                require_reachable(law, problem._mass > 0)
-        self._bias_scale = _bias_scale(problem, max(problem._gather_from_ranks(1 if law is None else law.size)))
-        design = Design.of_rows(problem, self._bias_scale)
-        values = design.norms if law is None else best_eso(law, design, ridge(problem), bound)
-        self._memory |= {
-            "duals": binding.zeros(n, k),
-            "anchor": binding.zeros(d, k),
-            "bias": binding.zeros(k),
-            "curvature": binding.working(torch.from_numpy(values * (problem._world_size / (n * problem.l2)))),
-            "position": 0,
-            "epochs": 0,
-            "seed": _checks.seed_or_default(seed) if sampler is None else None,
-        }
-        if problem.fit_intercept and not problem.loss.is_classification:
-            self._memory["bias"] += problem._mean_target()
+                require_reachable(law, objective.host_mass > 0)
+        self._batch_size = max(objective.ranks.gather(1 if sampler is None else law.size))
+        memory.duals = binding.zeros(n, k)
+        memory.anchor = binding.zeros(d, k)
+        memory.bias = binding.zeros(k)
+        memory.curvature = self._curvature()
+        memory.seed = _checks.seed_or_default(seed) if sampler is None else None
+        if not problem.loss.is_classification:
+            memory.bias += as_tensor(objective.best_constant())
+        self._notice_edits()
 
     @classmethod
     def for_problem(
@@ -104,81 +143,136 @@ class SDCA(BaseOptimizer):
     @property
     def duals(self) -> Tensor:
         """The dual values, examples × outputs, which tend to minus the loss's derivatives."""
-        return self._state().duals
+        return self._memory.duals
 
     def step(self, closure: Closure | None = None) -> Any:
         """Draw one batch, and update its dual values and the parameters. A closure is called, for its value alone."""
-        self._bound().problem._require_whole("step()")
+        self._bound().objective.ranks.require_alone("step()")
+        self._bound().require_none_frozen()
         loss = run_closure(closure)
         self._run(1)
         return loss
 
-    def epoch(self) -> None:
-        self._run(self._epoch_length())
-
     def metrics(self) -> Metrics:
-        metrics = super().metrics()
-        if self.sampler is None and "plan" in self._memory:
-            plan = self._memory["plan"]
+        metrics, plan = super().metrics(), self._memory.plan
+        if self.sampler is None and plan is not None:
             metrics["probabilities"] = plan.bincount(minlength=len(self.duals)) / len(plan)
         return metrics
+
+    def _epoch(self) -> None:
+        self._run(self._epoch_length())
 
     def _check_sampler(self, sampler: BaseSampler) -> None:
         require_one_rank(sampler, "SDCA")
         if isinstance(sampler, AdaptiveSampler):
             if sampler.batch_size != 1:
                 raise ValueError(f"SDCA with an AdaptiveSampler needs batch_size=1, got {sampler.batch_size}.")
-            if not steps_one_by_one(self._bound().problem, self._bound().backend_name):
+            if not self._bound().steps_one_by_one:
                 raise ValueError(
                     "SDCA with an AdaptiveSampler takes one example at a time, which needs backend='numba'."
                 )
 
-    def _sized_memory(self) -> set[str]:
-        return {"duals", "anchor", "bias", "curvature"}
+    def _restored(self, stored: dict[str, Any]) -> _Memory:
+        return self._memory.restored(stored, sized=("duals", "anchor", "bias", "curvature"))
+
+    def _is_of_this_data(self, memory: _Memory) -> bool:
+        image = self._image_of(memory.duals)
+        typical = (
+            float(memory.duals.abs().max()) * math.sqrt(self._bound().objective.mean_squared_norm) / self._strength()
+        )
+        return float((image - memory.anchor).norm()) <= 1e-6 * float(image.norm()) + 1e-12 * typical
+
+    def _notice_edits(self) -> None:
+        version = version_of(self._memory.duals)
+        self._memory.is_edited |= self._cache.duals_version not in (None, version)
+        self._cache.duals_version = version
 
     def _signature(self) -> dict[str, Any]:
-        return {**super()._signature(), "sampler": None if self.sampler is None else self.sampler._signature()}
+        return {**super()._signature(), "sampler": None if self.sampler is None else _feed.signature_of(self.sampler)}
 
     def _state(self) -> SdcaState:
-        return SdcaState(self._memory["duals"], self._memory["anchor"], self._memory["bias"])
+        return SdcaState(self._memory.duals, self._memory.anchor, self._memory.bias)
+
+    def _strength(self) -> float:
+        return self._bound().objective.penalty.strong_convexity
+
+    def _threshold(self) -> float:
+        numbers = self._bound().objective.penalty.kernel_form()
+        assert numbers is not None
+        return numbers.l1 / numbers.l2
+
+    def _bias_scale(self) -> float:
+        """Return the square of the constant feature behind the intercept.
+
+        A large one frees the intercept sooner, but shortens every step.
+        """
+        objective = self._bound().objective
+        if not objective.fit_intercept:
+            return 0.0
+        least = _BIAS_OVER_PENALTY * self._strength() / min(objective.loss.smoothness, 1.0)
+        return self._memory.bias_scale or max(self._typical_bias_scale(), least)
+
+    def _typical_bias_scale(self) -> float:
+        return _BIAS_FRACTION * self._bound().objective.mean_squared_norm / min(self._batch_size, _MOST_SHARERS)
+
+    def _curvature(self) -> Tensor:
+        binding = self._bound()
+        problem, n = binding.problem, binding.problem.num_examples
+        design = Design.of_rows(problem, self._bias_scale())
+        if self.sampler is None:
+            values = design.norms
+        else:
+            values = best_eso(law_for(n, self.sampler).counted_once(), design, ridge(problem), self._bound_name)
+        return binding.working(torch.from_numpy(values * (binding.objective.ranks.size / (n * self._strength()))))
 
     def _settings(self) -> SdcaSettings:
-        problem, lr = self._bound().problem, float(self.param_groups[0]["lr"])
+        lr = float(self.param_groups[0]["lr"])
         if not 0 <= lr <= 1:
             raise ValueError(f"SDCA's lr must be between 0 and 1, got {lr}: a longer step can leave the dual's domain.")
-        scale, threshold = problem._world_size / problem.l2, problem.l1 / problem.l2
-        return SdcaSettings(self._memory["curvature"], scale, threshold, self._bias_scale, lr)
+        scale = self._bound().objective.ranks.size / self._strength()
+        return SdcaSettings(self._memory.curvature, scale, self._threshold(), self._bias_scale(), lr)
 
     def _weight(self) -> Tensor:
-        problem = self._bound().problem
-        return soft_threshold(self._state().anchor, problem.l1 / problem.l2)
+        return soft_threshold(self._memory.anchor, self._threshold())
+
+    def _image_of(self, duals: Tensor) -> Tensor:
+        objective = self._bound().objective
+        return as_tensor(objective.correlation(objective.own(duals))) / self._strength()
 
     def _own_point(self) -> Point:
         """Evaluate the iterate as it is held here, before any rounding to the parameters' precision."""
-        if "point" not in self._cache:
-            duals, _, bias = self._state()
-            # At the start, the pass over the data would only multiply by zeros.
-            known = None if self.iterations or duals.any() else duals + bias
-            self._cache["point"] = self._bound().evaluate(self._weight(), bias, known)
-        point: Point = self._cache["point"]
-        return point
+        if self._cache.point is None:
+            self._cache.point = self._bound().evaluate(self._weight(), self._memory.bias)
+        return self._cache.point
 
     def _epoch_length(self) -> int:
         return self._layout.length if self.sampler is None else len(self.sampler)
 
     def _run(self, steps: int) -> None:
         binding, settings, memory = self._bound(), self._settings(), self._memory
-        while steps:
-            if memory["position"] == 0:
-                self._begin_epoch()
-            count = min(steps, self._epoch_length() - memory["position"])
-            self._cache.pop("point", None)
-            with self._combined_over_ranks():
-                self._take_steps(count, settings)
-            steps -= count
-            memory["position"] = (memory["position"] + count) % self._epoch_length()
-        self._require_finite(memory["anchor"], memory["bias"])
-        binding.write(self._weight(), memory["bias"])
+        self._notice_edits()
+        if memory.is_edited:
+            memory.duals.copy_(as_tensor(binding.objective.terms.feasible(self._own_duals())))
+            self._recount()
+        try:
+            while steps:
+                if memory.position == 0:
+                    self._begin_epoch()
+                count = min(steps, self._epoch_length() - memory.position)
+                self._cache.point = None
+                with self._combined_over_ranks():
+                    self._take_steps(count, settings)
+                steps -= count
+                memory.position = (memory.position + count) % self._epoch_length()
+        finally:
+            self._cache.duals_version = version_of(memory.duals)
+        self._require_finite(memory.anchor, memory.bias)
+        binding.write(self._weight(), memory.bias)
+
+    def _recount(self) -> None:
+        self._memory.anchor.copy_(self._image_of(self._memory.duals))
+        self._memory.is_edited = False
+        self._cache.point = None
 
     @contextlib.contextmanager
     def _combined_over_ranks(self) -> Iterator[None]:
@@ -187,71 +281,81 @@ class SDCA(BaseOptimizer):
         Each of K ranks steps as if its every change counted K times. By convexity, the sum of the true changes then
         raises the dual objective by at least what each rank saw, however the rows are split.
         """
-        problem, (_, anchor, bias) = self._bound().problem, self._state()
-        if problem._world_size == 1:
+        ranks, (_, anchor, bias) = self._bound().objective.ranks, self._state()
+        if ranks.size == 1:
             yield
             return
         before = torch.cat([anchor, bias[None]])
         yield
         change = torch.cat([anchor, bias[None]]).sub_(before)
-        after = before.add_(problem._sum_over_ranks(change), alpha=1 / problem._world_size)
+        after = before.add_(ranks.sum(change), alpha=1 / ranks.size)
         anchor.copy_(after[:-1])
         bias.copy_(after[-1])
 
     def _begin_epoch(self) -> None:
-        problem, memory, sampler = self._bound().problem, self._memory, self.sampler
-        memory["epochs"] += 1
+        objective, memory, sampler = self._bound().objective, self._memory, self.sampler
+        memory.epochs += 1
+        if memory.epochs % _EPOCHS_BETWEEN_RECOUNTS == 0:
+            self._recount()
         if sampler is None:
-            point = self._own_point()
-            scores = planning.damped_scores(problem._examples, point.predictions, point.derivative, *self._dual_data())
-            length, teams = self._layout
-            plan, self._cache["cuts"] = planning.visits(scores, length, (memory["seed"], memory["epochs"]), teams)
-            memory["plan"] = torch.from_numpy(plan)
+            self._plan_by_damped_residues()
         elif isinstance(sampler, AdaptiveSampler):
-            memory["drives_sampler"] = True
-            scores = (memory["curvature"].numpy() + self._dual_convexity()) * (problem._mass > 0)
-            if sampler.rule != "importance":
-                point = self._own_point()
-                residues = adaptive.residue_scores(problem._examples, point.predictions, *self._dual_data())
-                scores = residues if residues.any() else scores
-            memory["plan"] = torch.from_numpy(sampler._plan_epoch(scores))
-        if problem.fit_intercept:
+            self._plan_adaptively(sampler)
+        if objective.fit_intercept:
             # The intercept is held near a centre by a quadratic term, which makes the steps possible. Moving the centre
             # to the intercept (the method of multipliers) takes that term's effect away again.
-            imbalance = problem._sum_over_ranks(problem._examples.mass @ memory["duals"])
-            memory["bias"] += self._bias_scale / problem.l2 * imbalance
+            imbalance = as_tensor(objective.mean(self._own_duals()))
+            memory.bias += self._bias_scale() / self._strength() * imbalance
+
+    def _plan_by_damped_residues(self) -> None:
+        memory, point = self._memory, self._own_point()
+        predictions, derivative = as_tensor(point.predictions), as_tensor(point.derivative)
+        scores = planning.damped_scores(self._bound().objective.examples, predictions, derivative, *self._dual_data())
+        length, teams = self._layout
+        plan, self._cache.cuts = planning.visits(scores, length, (memory.seed or 0, memory.epochs), teams)
+        memory.plan = torch.from_numpy(plan)
+
+    def _plan_adaptively(self, sampler: AdaptiveSampler) -> None:
+        objective, memory = self._bound().objective, self._memory
+        memory.drives_sampler = True
+        scores = (memory.curvature.numpy() + self._dual_convexity()) * (objective.host_mass > 0)
+        if sampler.rule != "importance":
+            predictions = as_tensor(self._own_point().predictions)
+            residues = adaptive.residue_scores(objective.examples, predictions, *self._dual_data())
+            scores = residues if residues.any() else scores
+        memory.plan = torch.from_numpy(_feed.plan_epoch(sampler, scores))
 
     def _dual_convexity(self) -> float:
-        problem = self._bound().problem
-        return ridge(problem) / (problem.num_examples * problem.l2)
+        return ridge(self._bound().problem) / (len(self.duals) * self._strength())
 
     def _dual_data(self) -> tuple[Tensor, Tensor, float]:
-        return self.duals, self._memory["curvature"], self._dual_convexity()
+        return self.duals, self._memory.curvature, self._dual_convexity()
 
     def _take_steps(self, count: int, settings: SdcaSettings) -> None:
-        binding, sampler = self._bound(), self.sampler
-        examples, n = binding.problem._examples, len(self.duals)
+        binding, memory, sampler = self._bound(), self._memory, self.sampler
+        examples, n = binding.objective.examples, len(self.duals)
         if isinstance(sampler, AdaptiveSampler) and sampler.rule == "exact":
-            position = self._memory["position"]
-            fractions = sampler._generator(1, 0, self._memory["epochs"]).random(n)[position : position + count]
+            fractions = _feed.fractions_for(sampler, memory.epochs)[memory.position : memory.position + count]
             adaptive.exact_adaptive_steps(examples, fractions, self._state(), settings, self._dual_convexity())
             self._count(count, count / n)
-        elif self._layout.teams > 1:
-            plans = np.split(self._memory["plan"].numpy(), self._cache["cuts"])
-            sdca_steps_side_by_side(examples, plans, self._state(), settings)
+        elif self._layout.teams > 1 and self._cache.cuts is not None:
+            sdca_steps_side_by_side(examples, np.split(self._planned(count), self._cache.cuts), self._state(), settings)
             self._count(count, count / n)
         else:
             for batches in self._batches(count):
                 binding.backend.sdca_steps(examples, batches, self._state(), settings)
                 self._count(batches.num_batches, len(batches.members) / n)
 
+    def _planned(self, count: int) -> Array:
+        plan, position = self._memory.plan, self._memory.position
+        members = np.empty(0, np.int64) if plan is None else plan.cpu().numpy()[position : position + count]
+        if len(members) != count or members.view(np.uint64).max() >= len(self.duals):
+            raise ValueError("the optimizer's state is damaged: its plan names examples that do not exist.")
+        return members
+
     def _batches(self, count: int) -> Iterator[Batches]:
         if self.sampler is None or isinstance(self.sampler, AdaptiveSampler):
-            position = self._memory["position"]
-            members = self._memory["plan"].cpu().numpy()[position : position + count]
-            if members.view(np.uint64).max() >= len(self.duals):
-                raise ValueError("the optimizer's state is damaged: its plan names examples that do not exist.")
-            yield Batches.of_size(members, 1)
+            yield Batches.of_size(self._planned(count), 1)
         else:
             yield from (drawn.batches for drawn in self._draws(count))
 
@@ -260,39 +364,22 @@ class SDCA(BaseOptimizer):
         if self.sampler is None:
             self._layout = fastest_layout(self._bound().problem)
 
-    def _warm_start(self, weight: Tensor, bias: Tensor) -> None:
-        binding, state = self._bound(), self._state()
-        duals, slope = implied_duals(binding.problem, binding.backend, binding.evaluate(weight, bias))
-        state.duals.copy_(duals)
-        state.anchor.copy_(slope / binding.problem.l2)
-        state.bias.copy_(bias)
-        self._cache.clear()
-        binding.write(self._weight(), state.bias)
+    def _own_duals(self) -> Values:
+        return self._bound().objective.own(self.duals)
 
-    def _dual_candidates(self, point: Point) -> list[Tensor]:
-        return [self.duals]
-
-    def _glance(self) -> Progress:
-        binding, point = self._bound(), self._own_point()
-        problem = binding.problem
-        # The anchor is the duals' image already, up to rounding, so the pass that recomputes it can wait for the end.
-        bound = dual_objective(problem, binding.backend, binding.penalty, self.duals, self._state().anchor * problem.l2)
-        if not problem.fit_intercept:
-            return Progress(point, bound, point.objective - bound)
-        # Until the duals sum to zero this is no bound, but it tells when balancing them is worth a pass.
-        imbalance = problem._sum_over_ranks(problem._examples.mass @ self.duals)
-        return Progress(point, 0.0, point.objective - bound + float(imbalance @ point.bias))
-
-    def _proof(self, glance: Progress) -> Progress:
-        return self._progress_at(glance.point)
+    def _dual_candidates(self, point: Point) -> list[Values]:
+        return [self._bound().objective.own(self.duals.clone())]
 
 
-def _bias_scale(problem: Problem, batch_size: int) -> float:
-    """Return the square of the constant feature behind the intercept.
-
-    A large one frees the intercept sooner, but shortens every step, so it is a fraction of a typical row.
-    """
-    if not problem.fit_intercept:
-        return 0.0
-    typical = problem._mean_squared_norm
-    return max(typical / (4 * min(batch_size, 16)), 16 * problem.l2 / min(problem.loss.smoothness, 1.0))
+def _require_dual(problem: Problem) -> None:
+    loss, penalty = problem.loss, objective_of(problem).penalty
+    if not loss.is_convex:
+        raise ValueError(f"SDCA needs a convex loss, not {loss.name!r}. Use DFSDCA.")
+    if not loss.has_conjugate:
+        raise ValueError(f"SDCA needs the loss's conjugate, which {loss.name} does not define. Use DFSDCA.")
+    if not loss.needs_smoothing:
+        require_smoothness(problem, "SDCA")
+    if penalty.strong_convexity == 0:
+        raise ValueError("SDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
+    if penalty.kernel_form() is None:
+        raise ValueError(f"SDCA has no steps for the penalty {penalty!r}.")

@@ -6,8 +6,10 @@ tracked batch produced, and refuse whatever would make that gradient something e
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -16,6 +18,18 @@ from torch import Tensor
 from ..samplers._draw import Draw
 
 Gradients = Sequence[Tensor | None]
+
+# Nodes that hide a part of the graph. A compiled one may allow only one backward pass, and reentrant checkpointing
+# hides the parameters within it.
+_COMPILED = "CompiledFunction"
+_CHECKPOINTED = "CheckpointFunction"
+
+
+class Tally(NamedTuple):
+    """Some examples, and the image of their dual values, or ``None`` if autograd would not give it."""
+
+    rows: Tensor
+    image: Gradients | None
 
 
 @dataclass
@@ -30,9 +44,15 @@ class Tracked:
     shares: Tensor
     residues: Tensor
     residue_scale: float = 1.0
+    # That of the outputs, which bounds how exact the gradients are.
+    precision: torch.dtype = torch.float64
     gradients: Gradients | None = None
     # Worked out apart from autograd's accumulation, now and then, to check `gradients` against.
     expected: Gradients | None = None
+    # The places of the parameters that got no gradient because they were frozen.
+    frozen: tuple[int, ...] = ()
+    # The batch's part in a count of the gradient memory that is under way.
+    tally: Tally | None = None
     complaint: str | None = None
 
 
@@ -66,28 +86,67 @@ def gradients_of(output: Tensor, params: Sequence[Tensor], direction: Tensor | N
     return [next(found) if param.requires_grad else None for param in params]
 
 
-def try_gradients_of(output: Tensor, params: Sequence[Tensor], direction: Tensor) -> Gradients | None:
+@contextlib.contextmanager
+def without_hooks(params: Sequence[Tensor]) -> Iterator[None]:
+    """Keep the user's hooks from seeing or changing the gradients that we take for ourselves."""
+    tables = [(hooks, dict(hooks)) for param in params if (hooks := param._backward_hooks)]
+    for hooks, _ in tables:
+        hooks.clear()
     try:
-        return gradients_of(output, params, direction)
+        yield
+    finally:
+        for hooks, saved in tables:
+            hooks.update(saved)
+
+
+def own_gradients_of(output: Tensor, params: Sequence[Tensor], direction: Tensor | None = None) -> Gradients | None:
+    """Return gradients that no hook has touched, or ``None`` if the graph does not allow a backward pass of ours."""
+    if not any(param.requires_grad for param in params):
+        return [None] * len(params)
+    try:
+        with without_hooks(params):
+            gradients = gradients_of(output, params, direction)
     except RuntimeError:
-        # A compiled graph may allow only one backward pass.
         return None
+    is_partial = any(found is None and param.requires_grad for found, param in zip(gradients, params, strict=True))
+    return None if is_partial and _has_node(output, _CHECKPOINTED) else gradients
 
 
-def require_linear(output: Tensor, params: Sequence[Tensor]) -> None:
+def require_linear(output: Tensor, params: Sequence[Tensor]) -> bool:
+    """Raise if the output bends in the parameters. Tell whether that could be found out."""
     trainable = [param for param in params if param.requires_grad]
+    if not trainable:
+        return True
     try:
-        slopes = torch.autograd.grad(output, trainable, torch.ones_like(output), create_graph=True, allow_unused=True)
-        varying = [slope.sum() for slope in slopes if slope is not None and slope.requires_grad]
-        bends = torch.autograd.grad(varying, trainable, retain_graph=True, allow_unused=True) if varying else ()
+        with without_hooks(params):
+            ones = torch.ones_like(output)
+            slopes = torch.autograd.grad(output, trainable, ones, create_graph=True, allow_unused=True)
+            varying = [slope.sum() for slope in slopes if slope is not None and slope.requires_grad]
+            bends = torch.autograd.grad(varying, trainable, retain_graph=True, allow_unused=True) if varying else ()
     except RuntimeError:
         # Some graphs, such as compiled ones, cannot be differentiated twice.
-        return
+        return False
     if any(bend is not None for bend in bends):
         raise ValueError(
             "track() needs an output that is linear in the optimizer's parameters, such as that of nn.Linear "
             "before any activation. For any other model use ModuleDFSDCA."
         )
+    return not is_opaque(output)
+
+
+def is_opaque(output: Tensor) -> bool:
+    return _has_node(output, _COMPILED, _CHECKPOINTED)
+
+
+def _has_node(output: Tensor, *names: str) -> bool:
+    waiting, seen = [output.grad_fn], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            if node.name().startswith(names):
+                return True
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return False
 
 
 def require_expected_gradients(tracked: Tracked, params: Sequence[Tensor], group: dist.ProcessGroup | None) -> None:
@@ -110,7 +169,8 @@ def require_expected_gradients(tracked: Tracked, params: Sequence[Tensor], group
         dist.all_reduce(wrong, group=group)
     if wrong:
         raise RuntimeError(
-            ".grad is not the gradient of the tracked batch, so dfSDCA would settle on a wrong answer. If the loss "
+            ".grad is not the gradient of the tracked batch, so dfSDCA would settle on a wrong answer. If a hook "
+            "changes gradients, make that change after backward(), as clip_grad_value_ does. If the loss "
             "has a term that does not pass through track(), use weight_decay, or call backward() on that term "
             "afterwards. On several ranks, wrap the model in DistributedDataParallel, and give the sampler rank= "
             "and world_size= (or, if a framework shards the batches, give the optimizer process_group=)."

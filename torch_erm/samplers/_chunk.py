@@ -14,7 +14,7 @@ from torch_erm_kernels.cpu import sampling, statistics
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._problem import Problem, require_problem
+from .._problem import Problem, objective_of, require_problem
 from ..theory._laws import Chunks, Law
 from ._base import BaseSampler, Drawn
 from ._draw import Draw
@@ -63,7 +63,7 @@ class ChunkSampler(BaseSampler):
     ) -> ChunkSampler:
         """Take each row's number of non-zeros as its cost."""
         require_problem(problem)
-        costs = statistics.row_counts(problem._host_matrix)
+        costs = statistics.row_counts(objective_of(problem).data.host_matrix)
         return cls(costs, batch_size, capacity=capacity, seed=seed, rank=rank, world_size=world_size)
 
     @property

@@ -1,1 +1,1 @@
-"""``solve``: it chooses an optimizer, loops over its epochs, stops and reports."""
+"""``solve``: it chooses a method, loops over its epochs, stops and reports."""

@@ -5,56 +5,83 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .._problem import Problem
+from .._loss import is_compiled
+from .._objective import Objective
+from .._problem import Problem, objective_of
+from ..methods._costs import Costs
 from ..optim._defaults import steps_one_by_one
-from ..optim._newton.costs import Costs
-from ..theory._advice import advise, dual_passes
+from ..theory._advice import advise
 from ._methods import Options
 from ._result import Record
 
 # What second-order solves were seen to take, over many kinds of data.
-_NEWTON_ITERATIONS, _NEWTON_HESSIANS, _LBFGS_ITERATIONS = 12, 4, 300
+_NEWTON_ITERATIONS = 12
+_NEWTON_HESSIANS = 4
+_LBFGS_ITERATIONS = 300
+_ROUNDS_OF_SMOOTHING = 5
 # An SDCA epoch takes about as long as this many of their iterations.
 _EPOCH = 2
+# SDCA's epochs, from the theory's passes. Those are a worst case that residue sampling beats by far, hence the limit.
+_FEWEST_EPOCHS = 9
+_EPOCHS_FOR_A_PASS = 3
+_MOST_EXPECTED_EPOCHS = 25
+# SDCA's rate is first judged after this many epochs, and then every few.
+_FIRST_REVIEW = 6
+_EPOCHS_BETWEEN_REVIEWS = 3
+# The dual has barely left 0 if it is below this share of the objective after so many epochs.
+_BARELY = 1e-5
+_EPOCHS_TO_LEAVE_ZERO = 12
+# A switch has to promise this gain. Early rates mislead, so it may also cost only this multiple of the epochs spent.
+_LEAST_GAIN = 1.5
+_MOST_COST = 6
+# Sharded rounds go on while each cuts the gap by this factor.
+_GOOD_ROUND = 8
 
 
 def first_method(problem: Problem, options: Options) -> str:
-    has_dual = problem.loss.is_convex and problem.l2 > 0
+    objective = objective_of(problem)
+    loss, penalty = objective.loss, objective.penalty
+    has_steps = penalty.kernel_form() is not None
+    has_dual = loss.has_conjugate and penalty.strong_convexity > 0 and has_steps
     if options.sampler is not None:
         return "sdca" if has_dual else "dfsdca"
-    if not steps_one_by_one(problem, options.backend):
-        in_dual = has_dual and (problem._world_size > 1 or advise(problem, ()).side == "dual")
-        return "sdca" if in_dual else "coordinate_descent"
-    if has_dual and problem.loss.name == "hinge":
-        return "sdca"
-    if not has_dual or problem.loss.name == "multinomial" or problem.l1 > 0:
+    if not (is_compiled(loss) and has_steps):
         return "newton"
-    # The theory's count is a worst case that residue sampling beats by far, so it is trusted only up to a point.
-    return "newton" if _newton_in_epochs(problem) < min(9 + 3 * dual_passes(problem), 25) else "sdca"
+    if not steps_one_by_one(problem, options.backend):
+        in_dual = has_dual and (objective.ranks.size > 1 or advise(problem, ()).side == "dual")
+        return "sdca" if in_dual else "coordinate_descent"
+    if has_dual and loss.needs_smoothing:
+        return "sdca"
+    if not has_dual or loss.couples_outputs or not penalty.is_quadratic:
+        return "newton"
+    expected = min(_FEWEST_EPOCHS + _EPOCHS_FOR_A_PASS * objective.dual_passes, _MOST_EXPECTED_EPOCHS)
+    return "newton" if _newton_in_epochs(objective) < expected else "sdca"
 
 
-def should_leave_dual(problem: Problem, gaps: Sequence[float], last: Record, tol: float) -> bool:
+def should_leave_dual(objective: Objective, gaps: Sequence[float], last: Record, tol: float) -> bool:
     """Tell from SDCA's estimated gaps whether, at its recent rate, it would finish later than a second-order method."""
     epochs = len(gaps) - 1
-    if problem._world_size > 1 and problem.loss.smoothness < math.inf:
+    if objective.ranks.size > 1 and not objective.loss.needs_smoothing:
         # Errors of different ranks that cancel in the weights look steep to each rank, and so are mended very slowly.
         # The first rounds do not feel that, and leave L-BFGS a good start.
-        return epochs >= 2 and gaps[-1] > gaps[-2] / 8
-    if epochs < 6 or epochs % 3:
+        return epochs >= 2 and gaps[-1] > gaps[-2] / _GOOD_ROUND
+    if epochs < _FIRST_REVIEW or epochs % _EPOCHS_BETWEEN_REVIEWS:
         return False
-    if epochs >= 12 and 0 < last.dual < 1e-5 * last.objective:
-        # The dual has barely left 0, as when one feature dwarfs the others.
+    if epochs >= _EPOCHS_TO_LEAVE_ZERO and 0 < last.dual < _BARELY * last.objective:
+        # As when one feature dwarfs the others.
         return True
     # The primal objective does not fall steadily, so each gap is the least of three.
-    middle, goal = epochs // 2, max(tol, 1e-12) * last.objective
+    middle = epochs // 2
     before, now = min(gaps[middle - 2 : middle + 1]), min(gaps[-3:])
+    goal = max(tol, 1e-12) * last.objective
     falls = before > now > 0 and goal > 0
     remaining = (epochs - middle) * math.log(now / goal) / math.log(before / now) if falls else math.inf
-    # Early rates mislead, so a costly switch has to wait until a fair part of its cost has been spent.
-    return min(remaining / 1.5, 6 * epochs) > _newton_in_epochs(problem)
+    return min(remaining / _LEAST_GAIN, _MOST_COST * epochs) > _newton_in_epochs(objective)
 
 
-def _newton_in_epochs(problem: Problem) -> float:
-    costs, hessians = Costs.of(problem), 1 if problem.loss.name == "squared" else _NEWTON_HESSIANS
-    iterations = _NEWTON_ITERATIONS + hessians * costs.hessian(costs.first_rows(problem)) / costs.iteration
-    return min(iterations, _LBFGS_ITERATIONS) * (5 if problem.loss.name == "hinge" else 1) / _EPOCH
+def _newton_in_epochs(objective: Objective) -> float:
+    costs = Costs.of(objective)
+    hessians = 1 if objective.loss.has_constant_curvature else _NEWTON_HESSIANS
+    iterations = _NEWTON_ITERATIONS + hessians * costs.hessian(costs.first_rows) / costs.iteration
+    rounds = _ROUNDS_OF_SMOOTHING if objective.loss.needs_smoothing else 1
+    return min(iterations, _LBFGS_ITERATIONS) * rounds / _EPOCH

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._problem import Problem
-from ..optim._base import BaseOptimizer
+from .._loss import is_compiled
+from .._objective import Start
+from .._problem import Problem, objective_of
+from ..methods._interface import Method
+from ..methods._proximal_newton import ProximalNewton
+from ..methods._quasi_newton import QuasiNewton
+from ..optim._as_methods import DualEpochs, DualFreeEpochs, Epochs, parameters_at
 from ..optim._block_descent import BlockCoordinateDescent
-from ..optim._defaults import steps_one_by_one
 from ..optim._dfsdca import DFSDCA
-from ..optim._newton.smooth import QuasiNewton
-from ..optim._newton.sparse import ProximalNewton
 from ..optim._sdca import SDCA
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
-from ._start import Start, cold_start, rough_start
+from ._start import cold_start, rough_start
 
 METHODS = ("auto", "sdca", "adasdca", "adasdca+", "dfsdca", "coordinate_descent", "newton")
 
@@ -25,24 +27,21 @@ class Options(NamedTuple):
     sampler: BaseSampler | None
 
 
-def build(problem: Problem, method: str, options: Options, start: Start | None) -> BaseOptimizer:
-    """Return the named method's optimizer, on parameters of its own."""
+def build(problem: Problem, method: str, options: Options, start: Start | None) -> Method:
     backend, seed, sampler = options
-    if method == "newton" and not steps_one_by_one(problem, backend):
-        raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
-    is_smooth_newton = method == "newton" and problem.l1 == 0
-    weight, bias = start or (rough_start(problem, seed) if is_smooth_newton else cold_start(problem))
-    params = [weight.clone().T, bias.clone()][: 1 + problem.fit_intercept]
+    objective = objective_of(problem).on(backend)
     if method == "newton":
-        return QuasiNewton(params, problem, seed) if is_smooth_newton else ProximalNewton(params, problem)
+        has_other_methods = is_compiled(objective.loss) and objective.penalty.kernel_form() is not None
+        if has_other_methods and not objective.data.on_host:
+            raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
+        if objective.penalty.is_quadratic:
+            return QuasiNewton(objective, start or rough_start(objective, seed), seed)
+        return ProximalNewton(objective, start or cold_start(objective))
+    params = parameters_at(start or cold_start(objective), problem.fit_intercept)
     if method == "coordinate_descent":
-        return BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed)
+        return Epochs(BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed))
+    if method == "dfsdca":
+        return DualFreeEpochs(DFSDCA.for_problem(params, problem, sampler, backend=backend, seed=seed), start)
     if method.startswith("adasdca"):
         sampler = AdaptiveSampler.for_problem(problem, 1, rule="exact" if method == "adasdca" else "residue", seed=seed)
-    kind: type[DFSDCA | SDCA] = DFSDCA if method == "dfsdca" else SDCA
-    optimizer = kind.for_problem(params, problem, sampler, backend=backend, seed=seed)
-    if isinstance(optimizer, SDCA):
-        optimizer._run_whole_epochs()
-    if start is not None:
-        optimizer._warm_start(*start)
-    return optimizer
+    return DualEpochs(SDCA(params, problem, sampler, backend=backend, seed=seed), start)

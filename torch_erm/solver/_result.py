@@ -25,9 +25,11 @@ class Result(LinearModel):
 
     Attributes:
         objective: The objective at exactly the returned ``weight`` and ``bias``.
-        gap: An upper bound on ``objective`` minus the optimum. Infinite for a loss that is not convex.
-        converged: Whether ``gap <= tol * objective``; without convexity, whether a stationary point was reached.
-        stationarity: Without convexity, half the squared norm of the gradient, or its proximal form. Else ``None``.
+        gap: An upper bound on ``objective`` minus the optimum. Infinite where nothing can be proved, as for
+            a loss that is not convex.
+        converged: Whether ``gap <= tol * abs(objective)``, and the predictions are those of the optimum; without a
+            gap, whether a stationary point was reached.
+        stationarity: Without a gap, half the squared norm of the gradient, or its proximal form. Else ``None``.
         method: The method that ran last.
         history: One record for the start, and one for each epoch.
     """

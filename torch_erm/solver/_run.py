@@ -1,4 +1,4 @@
-"""One solve in progress: the optimizer, the best point and bound so far, and the decision to stop."""
+"""One solve in progress: the method, what it has reached, and the decision to stop."""
 
 from __future__ import annotations
 
@@ -8,31 +8,46 @@ from typing import Any
 
 import torch
 
-from .._duality import rounding_allowance
-from .._problem import Problem
+from .. import _arrays
+from .._duality import best_bound, gap_between, rounding_allowance, stationarity
+from .._objective import Start
+from .._problem import Problem, objective_of
 from ..errors import DivergenceError
+from ..methods._interface import Glance, Proof
+from ..optim._as_methods import DualEpochs
 from ..optim._defaults import steps_one_by_one
 from ._auto import first_method, should_leave_dual
 from ._methods import Options, build
 from ._result import Record, Result
-from ._start import Start
+from ._standing import Standing
+from ._start import cold_start
+
+# Rounding the weights is the limit once it accounts for all but this share of the gap.
+_SHARE_BEFORE_ROUNDING = 0.1
+
+
+class ForeignStateError(ValueError):
+    """Stored state does not fit the data."""
 
 
 class Run:
-    """The best point and the best bound may come from different epochs: their difference is still a true gap."""
+    """``limit`` names the precision that puts ``tol`` out of reach, once one does."""
 
     def __init__(self, problem: Problem, method: str, options: Options, start: Start | None, tol: float) -> None:
-        self.problem, self.options, self.tol = problem, options, tol
+        self.problem = problem
+        self.objective = objective_of(problem).on(options.backend)
+        self.options = options
+        self.tol = tol
         self.may_switch = method == "auto" and options.sampler is None and steps_one_by_one(problem, options.backend)
         self.history: list[Record] = []
+        self.limit: torch.dtype | None = None
+        # The first assessment sets it, or a checkpoint does.
+        self.standing: Standing
         # The gaps that the iterates were thought to have, where the history has only those that were proved.
         self._estimates: list[float] = []
-        # The first assessment sets it, or a checkpoint does.
-        self.best: Start
-        self.objective, self.dual = math.inf, -math.inf
-        self.stationarity = self.first_stationarity = math.inf
-        self.limit: str | None = None
-        self._earlier_passes, self._began = 0.0, time.perf_counter()
+        self._is_warm = start is not None
+        self._earlier_passes = 0.0
+        self._began = time.perf_counter()
         self._use(first_method(problem, options) if method == "auto" else method, start)
 
     @property
@@ -40,106 +55,153 @@ class Run:
         return len(self.history) - 1
 
     @property
-    def gap(self) -> float:
-        return self.optimizer._bound().assessment(self.objective, self.dual).gap
+    def is_over(self) -> bool:
+        return self.standing.converged or self.limit is not None
 
     @property
-    def converged(self) -> bool:
-        if self.problem.loss.is_convex:
-            return self.gap <= self.tol * self.objective
-        # With l2 this is the gap that a convex loss would have at the same gradient.
-        l2 = self.problem.l2
-        return self.stationarity <= (self.tol * l2 * self.objective if l2 else self.tol**2 * self.first_stationarity)
+    def best(self) -> Start:
+        return Start(self.standing.best.weight, self.standing.best.bias)
 
     def advance(self, thorough: bool) -> None:
-        is_in_dual = self.may_switch and self.method == "sdca"
-        if is_in_dual and should_leave_dual(self.problem, self._estimates, self.history[-1], self.tol):
-            self._earlier_passes += self.optimizer.effective_passes
-            self._use("newton", self.best)
-        self.optimizer.epoch()
+        if isinstance(self.method, DualEpochs):
+            if self.standing.is_faint and self.objective.loss.needs_smoothing:
+                self.method.hold_intercept_at(self.best.bias)
+            elif self.may_switch and should_leave_dual(self.objective, self._estimates, self.history[-1], self.tol):
+                self._earlier_passes += self.method.passes
+                self._use("newton", self.best)
+        self.method.advance()
         self.assess(thorough)
 
     def assess(self, thorough: bool) -> None:
-        """Take the optimizer's iterate into account, and add a record. Unless ``thorough``, the bound may be loose."""
-        glance = self.optimizer._glance()
-        is_close = glance.gap <= self.tol * glance.point.objective
-        point, dual, gap = self.optimizer._proof(glance) if thorough or is_close else glance
-        self._estimates.append(gap if is_close else glance.gap)
-        objective = point.objective
-        if not math.isfinite(objective):
-            raise DivergenceError(f"the objective is {objective} after {self.epoch + 1} epochs of {self.method}.")
-        self.dual = max(self.dual, dual)
-        is_convex = self.problem.loss.is_convex
-        # Near the optimum, rounding hides progress in the objective that the gradient still shows.
-        if objective <= self.objective or not is_convex:
-            self.best, self.objective = Start(point.weight.clone(), point.bias.clone()), objective
-        if not is_convex:
-            self.stationarity = self.optimizer._stationarity_at(point)
-            if not self.history:
-                self.first_stationarity = self.stationarity
-        if self.converged:
-            self._round_best()
-        elif is_convex and objective - self.dual <= rounding_allowance(self.problem, objective) / 8:
-            self.limit = str(point.weight.dtype)
-        passes = self._earlier_passes + self.optimizer.effective_passes
+        """Take the method's iterate into account, and add a record. Unless ``thorough``, the bound may be loose."""
+        glance = self._glance()
+        if not self.history:
+            self.standing = Standing(self.objective, self.tol, glance.point)
+            self._measure_cold_start()
+        is_close = self.standing.is_worth_proving(glance)
+        self._estimates.append(glance.gap)
+        if thorough or is_close:
+            proof = self.method.prove(glance)
+            self._establish(proof)
+            if is_close:
+                self._estimates[-1] = proof.point.objective - proof.bound.value
+        else:
+            self.standing.note(glance)
+        standing, passes = self.standing, self._earlier_passes + self.method.passes
         seconds = time.perf_counter() - self._began
-        self.history.append(Record(self.epoch + 1, passes, seconds, self.objective, self.dual, self.gap))
+        self.history.append(
+            Record(self.epoch + 1, passes, seconds, standing.best.objective, standing.dual, standing.gap)
+        )
 
     def result(self) -> Result:
-        problem = self.problem
-        if not self.converged:
+        problem, standing = self.problem, self.standing
+        if not standing.is_proved:
+            self._establish(self.method.prove(self._glance()))
+        if not standing.converged:
             self._round_best()
-            self.history[-1] = self.history[-1]._replace(objective=self.objective, gap=self.gap)
+        history = [self._borne_out(record) for record in self.history]
+        history[-1] = history[-1]._replace(objective=standing.best.objective, dual=standing.dual, gap=standing.gap)
         return Result(
-            weight=self.best.weight.T.contiguous().to(problem.dtype),
-            bias=self.best.bias.to(problem.dtype),
+            weight=_arrays.as_tensor(standing.best.weight).T.to(problem.dtype, copy=True).contiguous(),
+            bias=_arrays.as_tensor(standing.best.bias).to(problem.dtype, copy=True),
             loss=problem.loss,
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
-            objective=self.objective,
-            gap=self.gap,
-            converged=self.converged,
-            stationarity=None if problem.loss.is_convex else self.stationarity,
-            method=self.method,
-            history=self.history,
+            objective=standing.best.objective,
+            gap=standing.gap,
+            converged=standing.converged,
+            stationarity=None if standing.is_provable else standing.stationarity,
+            method=self.method_name,
+            history=history,
         )
 
     def state_dict(self) -> dict[str, Any]:
+        standing = self.standing
         return {
-            "method": self.method,
+            "method": self.method_name,
             "estimates": self._estimates,
             "seed": self.options.seed,
-            "optimizer": self.optimizer.state_dict(),
-            "params": [param.clone() for param in self.optimizer._bound().params],
-            "best": list(self.best),
-            "numbers": [self.objective, self.dual, self.stationarity, self.first_stationarity, self._earlier_passes],
+            "state": self.method.state_dict(),
+            "best": [_arrays.as_tensor(part).clone() for part in self.best],
+            "objective": standing.best.objective,
+            "duals": standing.stored_bound().duals,
+            "is_faint": standing.is_faint,
+            "first_stationarity": standing.first_stationarity,
+            "earlier_passes": self._earlier_passes,
             "history": [list(record) for record in self.history],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a checkpoint. Its objective and its bound are worked out again from the data at hand."""
+        objective = self.objective
+        weight, bias = (_arrays.contiguous(objective.own(tensor)) for tensor in state["best"])
+        duals = [] if state["duals"] is None else [_arrays.contiguous(objective.own(state["duals"]))]
+        shapes = (objective.data.width, objective.num_outputs), (objective.num_outputs,), objective.targets.shape
+        if any(array.shape != shape for array, shape in zip((weight, bias, *duals), shapes, strict=False)):
+            raise ForeignStateError
+        best = objective.evaluate(weight, bias)
+        slack = 1e-6 * abs(best.objective) + rounding_allowance(objective, best.objective)
+        if state["digest"] is None and not abs(best.objective - state["objective"]) <= slack:
+            raise ForeignStateError
         self.options = self.options._replace(seed=state["seed"])
-        self._use(state["method"], None)
+        self._use(state["method"], Start(weight, bias) if state["method"] == "newton" else None)
+        self.method.load_state_dict(state["state"])
         self._estimates = state["estimates"]
-        self.optimizer.load_state_dict(state["optimizer"])
-        for param, stored in zip(self.optimizer._bound().params, state["params"], strict=True):
-            param.copy_(stored)
-        self.best = Start(*(tensor.to(self.problem.device) for tensor in state["best"]))
-        self.objective, self.dual, self.stationarity, self.first_stationarity, self._earlier_passes = state["numbers"]
+        self._earlier_passes = state["earlier_passes"]
         self.history = [Record(*record) for record in state["history"]]
         self._began = time.perf_counter() - self.history[-1].seconds
+        self.standing = Standing(objective, self.tol, best)
+        self.standing.is_faint = state["is_faint"]
+        self.standing.first_stationarity = state["first_stationarity"]
+        self._establish(Proof(best, best_bound(objective, best, *duals)))
+        if state["digest"] is None and not self.is_over:
+            # Such a checkpoint has not kept the dual values behind its bound.
+            self._establish(self.method.prove(self._glance()))
 
-    def _use(self, method: str, start: Start | None) -> None:
-        self.method, self.optimizer = method, build(self.problem, method, self.options, start)
+    def _use(self, name: str, start: Start | None) -> None:
+        self.method_name = name
+        self.method = build(self.problem, name, self.options, start)
+
+    def _glance(self) -> Glance:
+        glance = self.method.glance()
+        if not math.isfinite(value := glance.point.objective):
+            raise DivergenceError(f"the objective is {value} after {self.epoch + 1} epochs of {self.method_name}.")
+        return glance
+
+    def _measure_cold_start(self) -> None:
+        """Without a gap or a ridge, progress is relative to the start, and a warm one may have none left to make."""
+        objective = self.objective
+        if self._is_warm and not (self.standing.is_provable or objective.penalty.strong_convexity):
+            points = objective.evaluate(*cold_start(objective)), self.standing.best
+            measures = (stationarity(objective, point, objective.gradient(point.derivative)) for point in points)
+            cold, warm = measures
+            self.standing.first_stationarity = cold or warm
+
+    def _establish(self, proof: Proof) -> None:
+        standing = self.standing
+        standing.establish(proof)
+        if standing.converged:
+            self._round_best()
+        elif standing.is_down_to_rounding and not standing.is_within_tol:
+            self.limit = self.objective.mass_tensor.dtype
 
     def _round_best(self) -> None:
         """Round the best point to the precision in which it is returned, and make the objective that point's."""
-        if self.best.weight.dtype == self.problem.dtype:
+        standing, exact = self.standing, [_arrays.as_tensor(part) for part in self.best]
+        if exact[0].dtype == self.problem.dtype:
             return
-        rounded = Start(*(tensor.to(self.problem.dtype).to(tensor.dtype) for tensor in self.best))
-        if all(map(torch.equal, rounded, self.best)):
+        rounded = [tensor.to(self.problem.dtype).to(tensor.dtype) for tensor in exact]
+        if all(map(torch.equal, rounded, exact)):
             return
-        point = self.optimizer._bound().evaluate(*rounded)
-        exact_gap = self.gap
-        self.best, self.objective = rounded, point.objective
-        if not self.converged and exact_gap <= 0.1 * self.gap:
-            self.limit = str(self.problem.dtype)
+        exact_gap = standing.gap
+        standing.replace_best(self.objective.evaluate(*map(self.objective.own, rounded)))
+        if not standing.converged and exact_gap <= _SHARE_BEFORE_ROUNDING * standing.gap < math.inf:
+            self.limit = self.problem.dtype
+
+    def _borne_out(self, record: Record) -> Record:
+        """Return the record, with no better a bound than the last proof's, and no objective below that."""
+        dual = self.standing.dual
+        if record.dual <= dual <= record.objective:
+            return record
+        value, dual = max(record.objective, dual), min(record.dual, dual)
+        return record._replace(objective=value, dual=dual, gap=gap_between(self.objective, value, dual))

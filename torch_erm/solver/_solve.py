@@ -9,12 +9,16 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torch_erm_kernels import get_backend
+from torch_erm_kernels.cpu.threads import one_thread_a_core
 
-from .. import _checks, losses
+from .. import _checks
 from .._files import FilePath
 from .._logging import TensorBoardLogger
+from .._loss import convex_stand_in
 from .._model import LinearModel
-from .._problem import Problem, require_problem
+from .._objective import Start
+from .._penalties import ElasticNet
+from .._problem import Problem, objective_of, restated
 from ..errors import ConvergenceWarning
 from ..samplers._base import BaseSampler
 from ._checkpoint import Checkpoints
@@ -22,7 +26,14 @@ from ._methods import METHODS, Options
 from ._report import Reporter, shortfall
 from ._result import Result
 from ._run import Run
-from ._start import Start, start_from
+from ._start import start_from
+
+# From this epoch on, a long solve gets a tight bound to show whenever its epochs have doubled.
+_FIRST_INTERIM_PROOF = 8
+# A convex stand-in is fitted to this accuracy, in at most so many epochs, with this share of a row's square as its l2.
+_ROUGH_TOL = 1e-3
+_ROUGH_EPOCHS = 100
+_SLIGHT_RIDGE = 1e-10
 
 
 def solve(
@@ -58,44 +69,82 @@ def solve(
             the solve goes on from there.
         max_bytes: The most working memory that the solve may need. The default is the machine's memory.
     """
-    require_problem(problem)
-    with problem._on_every_rank():
-        tol, max_epochs = _checks.real("tol", tol), _checks.integer("max_epochs", max_epochs, 0)
+    result, complaint = solve_quietly(
+        problem,
+        tol=tol,
+        method=method,
+        backend=backend,
+        seed=seed,
+        max_epochs=max_epochs,
+        sampler=sampler,
+        warm_start=warm_start,
+        logger=logger,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+        max_bytes=max_bytes,
+    )
+    if complaint is not None:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+@one_thread_a_core()
+def solve_quietly(
+    problem: Problem,
+    *,
+    tol: float,
+    method: str,
+    seed: int | None,
+    max_epochs: int,
+    warm_start: LinearModel | None,
+    progress: bool,
+    backend: str = "auto",
+    sampler: BaseSampler | None = None,
+    logger: TensorBoardLogger | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_seconds: float = 0.0,
+    max_bytes: int | None = None,
+    epochs_name: str = "max_epochs",
+) -> tuple[Result, str | None]:
+    """Do the work of ``solve``. In place of a warning, return why it stopped short, in the caller's terms."""
+    objective = objective_of(problem)
+    with objective.ranks.together():
+        tol, max_epochs = _checks.real("tol", tol), _checks.integer(epochs_name, max_epochs, 0)
         get_backend(backend, problem.device)
         _checks.choice("method", method, METHODS)
         if sampler is not None and method not in ("auto", "sdca", "dfsdca", "coordinate_descent"):
             raise ValueError(f"method={method!r} takes no sampler.")
-        if problem.l1 == problem.l2 == 0 and problem.loss.is_convex:
+        if objective.penalty == ElasticNet() and problem.loss.is_convex:
             raise ValueError("solve needs l2 > 0 or l1 > 0: with no penalty at all, no gap can prove its accuracy.")
         if logger is not None and not isinstance(logger, TensorBoardLogger):
             raise TypeError(f"logger must be a TensorBoardLogger, got {type(logger).__name__}.")
         _require_memory(problem, max_bytes)
         options = Options(backend, _checks.seed_or_default(seed), sampler)
-        start = None if warm_start is None else start_from(warm_start, problem)
-        store = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, problem)
+        start = None if warm_start is None else start_from(warm_start, objective.on(backend))
+        store = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, objective)
     given = {"checkpoint": store is not None, "warm_start": start is not None, "sampler": type(sampler).__name__}
-    problem._require_agreement(tol=tol, method=method, backend=backend, max_epochs=max_epochs, **given)
-    if start is None and problem.loss.name in ("cauchy", "tukey"):
-        start = _robust_start(problem, options)
-    run = Run(problem, method, options, start, tol)
-    with contextlib.closing(Reporter(problem, logger, progress)) as reporter:
-        if store is None or not store.resume(run):
-            run.assess(thorough=reporter.is_logged or max_epochs == 0)
-            reporter.show(run)
-        while not run.converged and run.limit is None and run.epoch < max_epochs:
-            coming = run.epoch + 1
-            # Now and then, so that a long solve has a tight bound to show.
-            is_due = coming == max_epochs or (coming >= 8 and coming.bit_count() == 1)
-            run.advance(thorough=reporter.is_logged or is_due)
-            reporter.show(run)
-            if store is not None:
-                store.save_if_due(run)
+    objective.ranks.require_agreement(tol=tol, method=method, backend=backend, max_epochs=max_epochs, **given)
+    run = Run(problem, method, options, start or _robust_start(problem, options), tol)
+    with contextlib.closing(Reporter(objective.ranks, logger, progress)) as reporter:
+        _drive(run, max_epochs, reporter, store)
+    result = run.result()
+    return result, None if result.converged else shortfall(run, method, epochs_name)
+
+
+def _drive(run: Run, max_epochs: int, reporter: Reporter, store: Checkpoints | None) -> None:
+    if store is None or not store.resume(run):
+        run.assess(thorough=reporter.is_logged or max_epochs == 0)
+        reporter.show(run)
+    while not run.is_over and run.epoch < max_epochs:
+        coming = run.epoch + 1
+        is_due = coming == max_epochs or (coming >= _FIRST_INTERIM_PROOF and coming.bit_count() == 1)
+        run.advance(thorough=reporter.is_logged or is_due)
+        reporter.show(run)
+        if store is not None:
+            store.save_if_due(run)
     if store is not None:
         store.save(run)
-    result = run.result()
-    if not result.converged:
-        warnings.warn(shortfall(run, method), ConvergenceWarning, stacklevel=2)
-    return result
 
 
 def regularization_path(
@@ -105,7 +154,7 @@ def regularization_path(
 
     Start with the strongest penalty. ``options`` go to ``solve``.
     """
-    require_problem(problem)
+    objective = objective_of(problem)
     given = {
         name: _checks.non_negative_vector(name, list(values) if isinstance(values, Iterator) else values).tolist()
         for name, values in (("l2", l2), ("l1", l1))
@@ -117,18 +166,24 @@ def regularization_path(
         raise ValueError("a checkpoint belongs to one problem, so a path cannot have one.")
     results: list[Result] = []
     for strengths in zip(*given.values(), strict=True):
-        results.append(solve(problem._variant(**dict(zip(given, strengths, strict=True))), **options))
+        penalty = ElasticNet(**{"l1": problem.l1, "l2": problem.l2, **dict(zip(given, strengths, strict=True))})
+        results.append(solve(restated(problem, objective.but(penalty=penalty)), **options))
         options["warm_start"] = results[-1]
     return results
 
 
-def _robust_start(problem: Problem, options: Options) -> Start:
-    """Fit a Huber loss roughly. Far from the data these losses are flat, and any point there is stationary."""
-    l2 = problem.l2 or (0.0 if problem.l1 else 1e-10 * problem._mean_squared_norm + 1e-300)
-    convex = problem._variant(loss=losses.Huber(problem.loss._spec.parameter / 4), l2=l2)
-    run = Run(convex, "auto", options._replace(sampler=None), None, 1e-3)
+def _robust_start(problem: Problem, options: Options) -> Start | None:
+    """Fit a convex stand-in roughly, for a loss that is flat far from the data, where any point is stationary."""
+    objective, loss = objective_of(problem), convex_stand_in(problem.loss)
+    if loss is None:
+        return None
+    penalty = objective.penalty
+    if penalty == ElasticNet():
+        penalty = ElasticNet(l2=_SLIGHT_RIDGE * objective.mean_squared_norm + 1e-300)
+    convex = restated(problem, objective.but(loss=loss, penalty=penalty))
+    run = Run(convex, "auto", options._replace(sampler=None), None, _ROUGH_TOL)
     run.assess(thorough=False)
-    while not run.converged and run.epoch < 100:
+    while not run.is_over and run.epoch < _ROUGH_EPOCHS:
         run.advance(thorough=False)
     return run.best
 

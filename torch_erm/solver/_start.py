@@ -2,74 +2,59 @@
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_erm_kernels import Batches, cpu
 from torch_erm_kernels.interface import SdcaSettings, SdcaState
 
+from .. import _arrays
+from .._loss import ignores_common_shift, is_compiled
 from .._model import LinearModel
-from .._problem import Problem
+from .._objective import Objective, Start
+from .._problem import as_parameter
 
+# A rough start steps on this share of the examples, and is taken if it cuts the loss on some others to this share.
+_SHARE_OF_EXAMPLES = 1 / 8
 _TEST_EXAMPLES = 1000
+_CLEARLY_BETTER = 0.6
 
 
-class Start(NamedTuple):
-    """A weight (features × outputs) and a bias to go on from."""
-
-    weight: Tensor
-    bias: Tensor
+def cold_start(objective: Objective) -> Start:
+    return Start(objective.zeros(objective.data.width, objective.num_outputs), objective.best_constant())
 
 
-def cold_start(problem: Problem) -> Start:
-    """Return zero weights, with a bias that fits the targets' mean where that is known to help."""
-    weight = problem._examples.mass.new_zeros(problem.num_features, problem.num_outputs)
-    name = problem.loss.name
-    if not problem.fit_intercept or "hinge" in name or name == "sigmoid":
-        return Start(weight, torch.zeros_like(weight[0]))
-    mean = problem._mean_target()
-    if name == "logistic":
-        return Start(weight, 2 * mean.clamp(-1 + 1e-12, 1 - 1e-12).atanh())
-    if name == "multinomial":
-        logits = mean.clamp(min=1e-12).log()
-        return Start(weight, logits - logits.mean())
-    return Start(weight, mean)
-
-
-def rough_start(problem: Problem, seed: int) -> Start:
+def rough_start(objective: Objective, seed: int) -> Start:
     """Return the cold start or, where they clearly beat it, the weights after SDCA steps on a few of the examples.
 
     Newton's method spends its first iterations finding out which examples are easy. Where most are, this is cheaper.
     """
-    cold, n, examples = cold_start(problem), problem.num_examples, problem._examples
-    has_easy_examples = problem.loss.is_classification and problem.loss.is_convex and problem.loss.smoothness < math.inf
-    if not has_easy_examples or problem.l2 == 0 or problem._world_size > 1 or n < 2 * _TEST_EXAMPLES:
+    cold, n, loss = cold_start(objective), objective.num_examples, objective.loss
+    ridge = objective.penalty.strong_convexity
+    has_easy_examples = loss.is_classification and loss.has_conjugate and not loss.needs_smoothing
+    has_steps = objective.data.on_host and objective.ranks.size == 1 and is_compiled(loss) and ridge > 0
+    if not (has_easy_examples and has_steps) or n < 2 * _TEST_EXAMPLES:
         return cold
-    rng = np.random.default_rng(seed)
-    state = SdcaState(torch.zeros_like(examples.targets), cold.weight.clone(), cold.bias)
-    curvature = torch.from_numpy(problem._squared_norms * problem._mass / problem.l2)
-    settings = SdcaSettings(curvature, 1 / problem.l2, threshold=0.0, bias_scale=0.0, damping=1.0)
-    cpu.sdca_steps(examples, Batches.of_size(rng.integers(n, size=n // 8), 1), state, settings)
+    rng, examples, bias = np.random.default_rng(seed), objective.examples, torch.from_numpy(cold.bias)
+    state = SdcaState(torch.zeros_like(examples.targets), torch.from_numpy(cold.weight.copy()), bias)
+    curvature = torch.from_numpy(objective.data.squared_norms * objective.host_mass / ridge)
+    settings = SdcaSettings(curvature, 1 / ridge, threshold=0.0, bias_scale=0.0, damping=1.0)
+    cpu.sdca_steps(examples, Batches.of_size(rng.integers(n, size=int(n * _SHARE_OF_EXAMPLES)), 1), state, settings)
     index = torch.from_numpy(rng.integers(n, size=_TEST_EXAMPLES))
     test = examples._replace(targets=examples.targets[index], mass=examples.mass[index])
     products = cpu.gather(examples.matrix, state.anchor, index)
-    before, after = (cpu.loss_terms(test, share * products + cold.bias).total for share in (0, 1))
-    return Start(state.anchor, cold.bias) if after < 0.6 * before else cold
+    before, after = (cpu.loss_terms(test, share * products + bias).total for share in (0, 1))
+    return Start(state.anchor.numpy(), cold.bias) if after < _CLEARLY_BETTER * before else cold
 
 
-def start_from(model: LinearModel, problem: Problem) -> Start:
+def start_from(model: LinearModel, objective: Objective) -> Start:
     if not isinstance(model, LinearModel):
         raise TypeError(f"warm_start must be a result or a LinearModel, got {type(model).__name__}.")
-    k, d = problem.num_outputs, problem.num_features
-    weight = problem._like_parameters("warm_start.weight", model.weight, [(k, d)]).T.contiguous()
-    bias = problem._like_parameters("warm_start.bias", model.bias, [(k,)]) * problem.fit_intercept
-    if not (weight.isfinite().all() and bias.isfinite().all()):
+    k, d = objective.num_outputs, objective.data.width
+    weight = as_parameter(objective, "warm_start.weight", model.weight, [(k, d)])
+    bias = as_parameter(objective, "warm_start.bias", model.bias, [(k,)])
+    if not all(_arrays.namespace(part).isfinite(part).all() for part in (weight, bias)):
         raise ValueError("warm_start has weights that are not finite.")
-    if problem.loss.name == "multinomial" and problem.l1 == 0:
-        # A shift that all classes share only adds to the penalty.
-        weight -= weight.mean(1, keepdim=True)
-    return Start(weight, bias)
+    if ignores_common_shift(objective.loss) and objective.penalty.is_quadratic:
+        weight -= objective.penalty.best_common_shift(weight)
+    return Start(weight, bias * objective.fit_intercept)

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from torch_erm_kernels.cpu import statistics
 
 from .. import _checks
-from .._problem import Problem, require_problem
+from .._loss import is_compiled
+from .._problem import Problem, objective_of
 from ._steps import ridge, row_design
 
 
@@ -53,11 +53,12 @@ class Advice:
 
 def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 64, 128, 256)) -> Advice:
     """Predict the gain from importance sampling, and whether to work on the primal or the dual, in a few passes."""
-    require_problem(problem)
-    problem._require_whole("advise")
-    matrix, n = problem._host_matrix, problem.num_examples
-    weights = problem._mass * n
-    norms, lengths = weights * problem._squared_norms, statistics.row_counts(matrix)
+    objective = objective_of(problem)
+    objective.ranks.require_alone("advise")
+    matrix, n = objective.data.host_matrix, problem.num_examples
+    weights = objective.host_mass * n
+    norms = weights * objective.data.squared_norms
+    lengths = statistics.row_counts(matrix)
     design = row_design(problem)
     primal_cost = float((design.column_counts[:-1] * statistics.column_squares(matrix, weights)).sum())
     dual_cost = float((lengths * norms).sum())
@@ -79,14 +80,6 @@ def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 6
         side=side,
         recommendation=f"{_sampling_advice(gains)} {reason}",
     )
-
-
-def dual_passes(problem: Problem) -> float:
-    """Return ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
-    lengths = np.diff(problem._host_matrix.indptr.numpy())
-    sums = torch.tensor([(lengths * problem._mass * problem._squared_norms).sum(), lengths.sum()], dtype=torch.float64)
-    cost, entries = problem._sum_over_ranks(sums).tolist()
-    return 1 + float(cost * problem.loss.smoothness / (problem.l2 * max(entries, 1)))
 
 
 def _gains(problem: Problem, sizes: list[int]) -> dict[int, float]:
@@ -116,9 +109,11 @@ def _sampling_advice(gains: dict[int, float]) -> str:
 
 
 def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
+    if not is_compiled(problem.loss) and problem.loss.smoothness == math.inf:
+        return "primal", "The loss states no smoothness, which the stochastic methods need: use solve."
     if not problem.loss.is_convex:
         return "primal", "The loss is not convex, so there is no dual: use DFSDCA or BlockCoordinateDescent."
-    if problem.loss.smoothness == math.inf:
+    if problem.loss.needs_smoothing:
         return "dual", "The hinge loss is not smooth, so work on the dual, with SDCA."
     if problem.l2 == 0:
         return "primal", "Without l2 the dual is not smooth, so work on the primal, with BlockCoordinateDescent."

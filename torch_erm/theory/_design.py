@@ -13,7 +13,7 @@ from torch_erm_kernels import Matrix, cpu
 from torch_erm_kernels.cpu import statistics
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem
+from .._problem import Problem, objective_of
 
 _EXACT_UP_TO = 32
 _LANCZOS_TOLERANCE = 1e-3
@@ -36,13 +36,14 @@ class Design:
 
     @classmethod
     def of_rows(cls, problem: Problem, constant: float) -> Design:
-        weights = problem._mass * problem.num_examples
-        return cls(problem._host_matrix, problem._squared_norms, weights, constant=constant)
+        objective = objective_of(problem)
+        weights = objective.host_mass * problem.num_examples
+        return cls(objective.data.host_matrix, objective.data.squared_norms, weights, constant=constant)
 
     @classmethod
     def of_columns(cls, problem: Problem, transposed: Matrix) -> Design:
-        squared_norms = statistics.row_squares(transposed, problem._mass)
-        return cls(transposed, squared_norms, np.ones(problem.num_features), problem._mass)
+        mass = objective_of(problem).host_mass
+        return cls(transposed, statistics.row_squares(transposed, mass), np.ones(problem.num_features), mass)
 
     @functools.cached_property
     def norms(self) -> Array:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._problem import Problem, require_problem
+from .._problem import Problem, objective_of, require_problem
 from ._design import Design
 from ._laws import Law
 
@@ -41,17 +41,24 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     That is ``min_j p_j n λ γ / (v_j + n λ γ)`` for a convex loss with smoothness 1/γ. For a loss that is not convex it
     is ``min_j p_j n λ² / (‖a_j‖² v_j / γ² + n λ²)``, and the proof needs the mean loss to be convex.
     """
-    require_problem(problem)
-    problem._require_whole("step_size")
-    if problem.loss.smoothness == math.inf:
+    objective_of(problem).ranks.require_alone("step_size")
+    if problem.loss.needs_smoothing:
         raise ValueError(
             "dfSDCA has no safe step for the hinge loss, which is not smooth. Use SDCA or 'smoothed_hinge'."
         )
+    require_smoothness(problem, "a safe step")
     if problem.l2 == 0:
         raise ValueError("dfSDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
     law, design = law_for(problem.num_examples, sampler), row_design(problem)
     values = best_eso(law, design, ridge(problem), bound)
-    return safe_step(law, difficulty(problem, design, values), ridge(problem), problem._mass > 0)
+    return safe_step(law, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0)
+
+
+def require_smoothness(problem: Problem, what: str) -> None:
+    if problem.loss.smoothness == math.inf:
+        raise ValueError(
+            f"{what} needs a bound on the loss's second derivative: give {problem.loss.name} a smoothness."
+        )
 
 
 def law_for(count: int, sampler: HasLaw, what: str = "examples") -> Law:
@@ -81,12 +88,12 @@ def row_design(problem: Problem) -> Design:
 def ridge(problem: Problem) -> float:
     """Return ``n λ γ``. Where it is 0, a stand-in keeps rows with no features reachable."""
     value = problem.num_examples * problem.l2 / problem.loss.smoothness
-    return value or problem._mean_squared_norm or 1.0
+    return value or objective_of(problem).mean_squared_norm or 1.0
 
 
 def difficulty(problem: Problem, design: Design, values: Array) -> Array:
     """Return what stands beside ``n λ γ`` in the step rule: the ESO values, scaled up if the loss is not convex."""
-    if problem.loss.is_convex or problem.l2 == 0:
+    if problem.loss.is_convex or problem.l2 == 0 or problem.loss.smoothness == math.inf:
         return values
     return values * design.norms * (problem.loss.smoothness / problem.l2)  # type: ignore[no-any-return]
 

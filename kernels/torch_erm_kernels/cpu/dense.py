@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 
 from ..interface import Array
 from .jit import kernel
@@ -12,17 +11,6 @@ from .rows import unsigned
 
 def dot(left: Array, right: Array) -> float:
     return _dot(left.reshape(-1), right.reshape(-1))
-
-
-def cholesky(matrix: Array) -> Array:
-    """Return the upper factor of a positive semidefinite matrix, whose positive diagonal is raised as need be."""
-    for boost in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
-        matrix.flat[:: len(matrix) + 1] *= 1 + boost
-        # The transposes cancel the change to and from LAPACK's order.
-        factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix.T))
-        if not failed:
-            return np.ascontiguousarray(factor.numpy().T)
-    return np.diag(np.sqrt(matrix.diagonal()))
 
 
 def cholesky_solve(upper: Array, right: Array) -> Array:

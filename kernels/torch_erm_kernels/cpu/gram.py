@@ -7,7 +7,7 @@ import torch
 
 from ..interface import Array
 from .jit import kernel
-from .rows import Rows, column, prefetch_ahead, unsigned
+from .rows import Rows, column, prefetch_ahead, row_at, unsigned
 from .threads import sum_in_threads
 
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
@@ -60,7 +60,7 @@ def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
 def squared_lengths(indptr: Array, rows: Array | None) -> float:
     total = 0.0
     for place in range(len(indptr) - 1 if rows is None else len(rows)):
-        j = place if rows is None else rows[place]
+        j = row_at(rows, place)
         total += float(indptr[j + 1] - indptr[j]) ** 2
     return total
 

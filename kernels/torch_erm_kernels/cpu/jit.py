@@ -1,10 +1,9 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,23 +11,40 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without the no-NaN and no-infinity flags, so that divergence stays visible.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # Kernels allocate nothing, so they can do without reference counts, which would cost more than a short row does.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-# Numba's cache does not see a change to a callee in another file, so every file goes into each cache entry's name.
-_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Override NUMBA_DISABLE_JIT. Run as Python, kernels would sum float32 data in float32, and spoil the proofs."""
+    before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = before
+
+
+def _dispatcher(function: Function, **options: Any) -> Any:
+    with _jit_enabled():
+        dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        dispatcher.compile = _jit_enabled()(dispatcher.compile)
+    return dispatcher
 
 
 def _compile_cached(function: Function, fastmath: set[str] | bool) -> Function:
-    function.__qualname__ += f"_{_SOURCES.hexdigest()[:8]}"
-    try:
-        return cast(Function, numba.njit(cache=True, fastmath=fastmath, **_OPTIONS)(function))
-    except RuntimeError:
-        # No cache folder is writable: compile in each process.
-        return cast(Function, numba.njit(fastmath=fastmath, **_OPTIONS)(function))
+    dispatcher = _dispatcher(function, fastmath=fastmath)
+    # Where no cache folder is writable, each process compiles for itself.
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
@@ -42,9 +58,7 @@ def exact_kernel(function: Function) -> Function:
 
 
 def _compile_inline(function: Function, fastmath: set[str] | bool) -> Function:
-    return cast(
-        Function, numba.njit(fastmath=fastmath, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    return cast(Function, _dispatcher(function, fastmath=fastmath, forceinline=True, no_cpython_wrapper=True))
 
 
 def helper(function: Function) -> Function:

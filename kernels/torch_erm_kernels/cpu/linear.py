@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import helper, kernel
-from .rows import Rows, as_rows, count_of, gather_row, outputs_of, prefetch_ahead, scatter_row
+from .jit import kernel
+from .rows import Rows, as_rows, count_of, gather_row, outputs_of, prefetch_ahead, row_at, scatter_row
 from .threads import in_threads, sum_in_threads
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
@@ -78,19 +78,12 @@ def _dense_blocks(X: Rows) -> tuple[Tensor, ...]:
     return tuple(dense.split(max(1, _DENSE_BLOCK // dense.shape[1])))
 
 
-@helper
-def _row_at(index: Array | None, place: int) -> int:
-    if index is None:
-        return place
-    return index[place]  # type: ignore[no-any-return]
-
-
 @kernel
 def _gather(
     X: Rows, index: Array | None, weight: Array, outputs: int | None, out: Array, start: int, stop: int
 ) -> None:
     for place in range(start, stop):
-        gather_row(X, _row_at(index, place), weight, outputs, None, 1.0, out, place * count_of(outputs))
+        gather_row(X, row_at(index, place), weight, outputs, None, 1.0, out, place * count_of(outputs))
 
 
 @kernel
@@ -98,7 +91,7 @@ def _scatter(
     X: Rows, index: Array | None, coefficients: Array, outputs: int | None, out: Array, start: int, stop: int
 ) -> None:
     for place in range(start, stop):
-        scatter_row(X, _row_at(index, place), coefficients, place * count_of(outputs), outputs, 1.0, out)
+        scatter_row(X, row_at(index, place), coefficients, place * count_of(outputs), outputs, 1.0, out)
 
 
 @kernel

@@ -48,6 +48,13 @@ def unsigned(position: Any) -> Any:
 
 
 @helper
+def row_at(index: Array | None, place: int) -> int:
+    if index is None:
+        return place
+    return index[place]  # type: ignore[no-any-return]
+
+
+@helper
 def column(indices: Array | None, start: Any, position: Any) -> Any:
     if indices is None:
         return position - start

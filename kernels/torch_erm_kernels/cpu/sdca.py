@@ -26,7 +26,8 @@ from .scheduling import batch_scratch, calls_for, short_runs
 from .threads import in_threads
 
 # Threads that meet more often need fewer epochs, but between meetings each should see this many entries per weight.
-_ENTRIES_FOR_A_WEIGHT, _MOST_MEETINGS = 30, 8
+_ENTRIES_FOR_A_WEIGHT = 30
+_MOST_MEETINGS = 8
 
 
 def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from ..interface import Array, Matrix
-from .jit import helper, kernel
+from .jit import exact_kernel, helper, kernel
 from .rows import Rows, as_rows, column, unsigned
 from .threads import in_threads, sum_in_threads
+
+# 2⁶⁴ over the golden ratio.
+_ODD_FACTOR = 0x9E3779B97F4A7C15
 
 
 def row_squares(matrix: Matrix, factors: Array | None = None) -> Array:
@@ -58,6 +62,12 @@ def squares_within_groups(matrix: Matrix, offsets: Array) -> Array:
     out = np.zeros(matrix.shape[0])
     _squares_within_groups(as_rows(matrix), offsets, np.zeros(matrix.shape[1]), out)
     return out
+
+
+def digest(matrix: Matrix) -> int:
+    """Return 64 bits that depend on every entry and its place, but not on how the matrix is stored."""
+    task = functools.partial(_digest, as_rows(matrix))
+    return sum(map(int, in_threads(task, matrix.shape[0], len(matrix.values)))) % 2**64
 
 
 def is_in_order(matrix: Matrix) -> bool:
@@ -140,6 +150,27 @@ def _squares_within_groups(X: Rows, offsets: Array, counts: Array, out: Array) -
                         out[j] += counts[i] * value * value
                     else:
                         counts[i] = 0
+
+
+@helper
+def _scramble(bits: Any) -> Any:
+    # Odd factors and shifts can both be undone, so different inputs stay different.
+    for _ in range(2):
+        bits = (bits ^ (bits >> unsigned(32))) * unsigned(_ODD_FACTOR)
+    return bits ^ (bits >> unsigned(29))
+
+
+@exact_kernel
+def _digest(X: Rows, start: int, stop: int) -> Any:
+    values, indices, indptr = X
+    total = unsigned(0)
+    for j in range(start, stop):
+        first, row = indptr[j], _scramble(unsigned(j + 1))
+        for p in range(first, indptr[j + 1]):
+            value = np.float64(values[p])
+            place = _scramble(row + column(indices, first, p))
+            total += _scramble(place ^ np.float64(value).view(np.uint64)) * unsigned(value != 0)
+    return total
 
 
 @kernel

@@ -38,16 +38,6 @@ class SumTree:
     def rebuild(self) -> None:
         _rebuild(self.nodes, self.starts)
 
-    def refresh(self, index: Array) -> None:
-        """Bring the sums above these leaves up to date."""
-        refresh_above(self.nodes, self.starts, index)
-
-    def find(self, fractions: Array) -> Array:
-        """Return the leaf at each fraction of the total. While the total is positive, so is every leaf returned."""
-        found = np.zeros(len(fractions), dtype=np.int64)
-        find_leaves(self.nodes, self.starts, fractions * self.total, found, len(found))
-        return found
-
     def draw_and_divide(self, fractions: Array, divisor: float) -> Array:
         """Draw leaves one after another, and divide each one's priority before the next draw."""
         found = np.zeros(len(fractions), dtype=np.int64)

@@ -9,8 +9,11 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import math
+import os
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -21,12 +24,15 @@ Part = TypeVar("Part")
 
 # In multiply-adds. Handing work to a thread costs about a quarter of this.
 _WORK_FOR_A_THREAD = 120_000
+_SOFT_PAUSE = 1
 _TeamFunction = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> list[Part]:
     """Run ``task(start, stop)`` over ``range(count)``, on as many of torch's threads as ``work`` pays for."""
     parts = min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD), count)
+    team = min(torch.get_num_threads(), usable_cores()) if parts > 1 else 1
+    parts = min(parts, team)
     if parts <= 1:
         return [task(0, count)]
     waiting, results, errors = iter(range(parts)), {}, []
@@ -38,7 +44,7 @@ def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> lis
         except Exception as error:
             errors.append(error)
 
-    with _helpers(take_parts, parts):
+    with _helpers(take_parts, parts, team):
         take_parts()
     if errors:
         raise errors[0]
@@ -53,6 +59,39 @@ def sum_in_threads(task: Callable[[int, int], Array], count: int, work: float, s
     return total
 
 
+def usable_cores() -> int:
+    """Return on how many cores this thread's team can run now. Another package may have pinned it since the start."""
+    if (openmp := _openmp()) is not None:
+        # Unlike the thread's affinity, this knows when OpenMP itself has given each worker a core.
+        cores = int(openmp.omp_get_num_procs())
+    else:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _container_quota() or cores)
+
+
+@contextlib.contextmanager
+def one_thread_a_core() -> Iterator[None]:
+    """Keep torch's own operations within the cores too. A worker that spins holds up those that share its core."""
+    threads = torch.get_num_threads()
+    cores = usable_cores() if threads > 1 else 1
+    if threads <= cores:
+        yield
+        return
+    torch.set_num_threads(cores)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@functools.cache
+def _container_quota() -> int | None:
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(quota) / int(period))
+    return None
+
+
 @functools.cache
 def _openmp() -> ctypes.CDLL | None:
     with contextlib.suppress(OSError, AttributeError):
@@ -64,7 +103,7 @@ def _openmp() -> ctypes.CDLL | None:
 
 
 @contextlib.contextmanager
-def _helpers(function: Callable[..., None], parts: int) -> Iterator[None]:
+def _helpers(function: Callable[..., None], parts: int, team: int) -> Iterator[None]:
     """Run ``function`` on other threads while the body runs, and wait for them at its end."""
     openmp = _openmp()
     if openmp is None:
@@ -78,10 +117,24 @@ def _helpers(function: Callable[..., None], parts: int) -> Iterator[None]:
                 thread.join()
         return
     callback = _TeamFunction(function)
-    # A team of another size than torch's would make OpenMP end and start threads each time.
-    team = torch.get_num_threads()
     try:
+        # A team of another size than torch's would make OpenMP end and start threads each time.
         openmp.GOMP_parallel_start(callback, None, team)
         yield
     finally:
         openmp.GOMP_parallel_end()
+
+
+def _prepare_for_forks() -> None:
+    """A forked child inherits OpenMP's record of its workers but not the workers, and would wait for them for ever."""
+    openmp = _openmp()
+    if openmp is None or not hasattr(os, "register_at_fork"):
+        return
+    if hasattr(openmp, "omp_pause_resource_all"):
+        # Both processes start new workers when they next need them.
+        os.register_at_fork(before=lambda: openmp.omp_pause_resource_all(_SOFT_PAUSE))
+    else:
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+_prepare_for_forks()

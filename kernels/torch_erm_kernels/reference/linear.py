@@ -40,3 +40,30 @@ def entries_of(matrix: Matrix, index: Tensor | None) -> tuple[Tensor, Tensor]:
 def _dense_rows(matrix: Matrix, index: Tensor | None) -> Tensor:
     dense = matrix.values.view(matrix.shape)
     return dense if index is None else dense[index]
+
+
+def column_squares(matrix: Matrix, factors: Tensor) -> Tensor:
+    """Return ``sum_j factors[j] * X[j, i]²`` for each column ``i``."""
+    squares = matrix._replace(values=matrix.values.to(factors.dtype).square())
+    return scatter(squares, factors[:, None])[:, 0]
+
+
+def dense_rows(matrix: Matrix, index: Tensor) -> Tensor:
+    """Return ``X[index]`` as a strided tensor."""
+    if matrix.indices is None:
+        return _dense_rows(matrix, index)
+    rows, positions = entries_of(matrix, index)
+    dense = matrix.values.new_zeros(len(index), matrix.shape[1])
+    return dense.index_put_((rows, matrix.indices[positions].long()), matrix.values[positions])
+
+
+def take_columns(matrix: Matrix, columns: Tensor) -> Matrix:
+    """Return a copy of the chosen columns."""
+    n, d = matrix.shape
+    if matrix.indices is None:
+        return Matrix.from_dense(matrix.values.view(n, d)[:, columns])
+    places = columns.new_full((d,), -1).index_put_((columns,), torch.arange(len(columns), device=columns.device))
+    indices = places[matrix.indices.long()]
+    kept = indices >= 0
+    counts = torch.nn.functional.pad(kept.cumsum(0), (1, 0))
+    return Matrix(matrix.values[kept], indices[kept], counts[matrix.indptr], (n, len(columns)), matrix.longest)

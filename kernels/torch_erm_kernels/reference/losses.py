@@ -13,7 +13,7 @@ from ..interface import Examples, LossCode, LossSpec, LossTerms
 class Formulas:
     """A loss on (n, k) tensors. The dual methods exist for convex losses alone."""
 
-    def __init__(self, parameter: float) -> None:
+    def __init__(self, parameter: float = 0.0) -> None:
         self.parameter = parameter
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
@@ -21,6 +21,10 @@ class Formulas:
         raise NotImplementedError
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        """Return the second derivative, given the first. Where it can be negative, return a positive stand-in."""
         raise NotImplementedError
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
@@ -43,6 +47,9 @@ class _Squared(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return z - y
 
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return torch.ones_like(z)
+
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return a * (0.5 * a - y)
 
@@ -60,6 +67,9 @@ class _Huber(_Squared):
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).clamp(-self.parameter, self.parameter)
+
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return (slope.abs() < self.parameter).to(z.dtype)
 
     def feasible(self, a: Tensor, y: Tensor) -> Tensor:
         return a.clamp(-self.parameter, self.parameter)
@@ -82,6 +92,9 @@ class _Hinges(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return -y * self._slope(1 - y * z)
 
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return ((slope != 0) & (1 - y * z <= self.gamma * self.upper)).to(z.dtype) / (self.gamma or 1.0)
+
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return a * (0.5 * self.gamma * a - y)
 
@@ -100,6 +113,9 @@ class _Logistic(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         flipped = -y
         return flipped * torch.sigmoid(flipped * z)
+
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return slope.abs() * (1 - slope.abs())
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         b = a * y
@@ -128,6 +144,9 @@ class _Multinomial(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return torch.softmax(z, 1) - y
 
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return slope.abs() * (1 - slope.abs())
+
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return _x_log_x(y - a)
 
@@ -153,6 +172,9 @@ class _Sigmoid(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return -y * torch.sigmoid(z) * torch.sigmoid(-z)
 
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return slope.abs()
+
 
 class _Cauchy(Formulas):
     def value(self, z: Tensor, y: Tensor) -> Tensor:
@@ -160,6 +182,9 @@ class _Cauchy(Formulas):
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y) / (1 + ((z - y) / self.parameter).square())
+
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return 1 / (1 + ((z - y) / self.parameter).square())
 
 
 class _Tukey(Formulas):
@@ -173,12 +198,17 @@ class _Tukey(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y) * (1 - self._closeness(z, y)).square()
 
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return (1 - self._closeness(z, y)).square()
+
 
 def _x_log_x(x: Tensor) -> Tensor:
     return x * x.clamp(min=torch.finfo(x.dtype).tiny).log()
 
 
-def formulas(loss: LossSpec) -> Formulas:
+def formulas(loss: LossSpec | Formulas) -> Formulas:
+    if isinstance(loss, Formulas):
+        return loss
     match loss.code:
         case LossCode.HINGE:
             return _Hinges(0.0, 1.0)

@@ -1,0 +1,23 @@
+"""Keeps ``torch.compile`` out of code that it cannot trace."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def outside_graphs(function: Function) -> Function:
+    """Like ``torch.compiler.disable``, but without importing the compiler, which takes longer than most solves."""
+    untraced = torch._compile._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (untraced if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return cast(Function, call)

@@ -1,0 +1,198 @@
+"""A problem as the methods see it: data, a loss and a penalty, each of which answers for itself."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torch_erm_kernels import Examples
+from torch_erm_kernels.interface import Array
+
+from . import _arrays
+from ._arrays import Values
+from ._loss import Loss, kernel_form
+from ._penalties import Penalty
+from ._terms import Terms
+from .data._operator import Operator
+from .data._ranks import Ranks
+
+
+class Start(NamedTuple):
+    """A weight (features × outputs) and a bias to go on from."""
+
+    weight: Values
+    bias: Values
+
+
+class Trial(NamedTuple):
+    """The data term at some predictions."""
+
+    predictions: Values
+    derivative: Values
+    loss: float
+
+
+class Point(NamedTuple):
+    """The objective, evaluated at a weight (features × outputs) and a bias."""
+
+    weight: Values
+    bias: Values
+    predictions: Values
+    derivative: Values
+    objective: float
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """``Σ_j mass[j] loss(x_j w + b, targets[j]) + penalty(w)``. Its methods work on the arrays that ``data`` does.
+
+    Attributes:
+        target_tensor, mass_tensor: This rank's, on the data's device. The masses of all ranks sum to 1.
+        host_mass: The masses on the host, where sampling is planned.
+        target_size: The largest target in size, or 0 for classes.
+    """
+
+    data: Operator
+    target_tensor: Tensor
+    mass_tensor: Tensor
+    host_mass: Array
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool
+    is_weighted: bool
+    target_size: float
+
+    def but(self, **changes: Any) -> Objective:
+        return dataclasses.replace(self, **changes)
+
+    def on(self, backend_name: str) -> Objective:
+        data = self.data
+        if backend_name == data.backend_name:
+            return self
+        return self.but(data=Operator.of(data.matrix, data.squared_norms, data.ranks, backend_name))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached is mostly views, which a pickle would turn into copies.
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.data.ranks
+
+    @property
+    def num_examples(self) -> int:
+        """Those of this rank."""
+        return len(self.host_mass)
+
+    @property
+    def num_outputs(self) -> int:
+        return self.target_tensor.shape[1]
+
+    @property
+    def epsilon(self) -> float:
+        return 2.0**-52 if self.mass_tensor.element_size() == 8 else 2.0**-23
+
+    @property
+    def floor(self) -> float:
+        """A number that the objective is never below."""
+        return self.loss.least_value * self.num_outputs
+
+    @functools.cached_property
+    def mass(self) -> Values:
+        return self.mass_tensor.numpy() if self.data.on_host else self.mass_tensor
+
+    @functools.cached_property
+    def targets(self) -> Values:
+        return self.own(self.target_tensor)
+
+    @functools.cached_property
+    def examples(self) -> Examples:
+        """The data term as the kernels take it."""
+        return Examples(self.data.matrix, self.target_tensor, self.mass_tensor, kernel_form(self.loss))
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        return Terms.of(self.examples, self.data)
+
+    @functools.cached_property
+    def mean_squared_norm(self) -> float:
+        return self.ranks.sum(float(np.einsum("j,j", self.host_mass, self.data.squared_norms)))
+
+    @functools.cached_property
+    def dual_passes(self) -> float:
+        """The theory's ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
+        lengths = np.diff(self.data.host_matrix.indptr.numpy())
+        own = np.array([(lengths * self.host_mass * self.data.squared_norms).sum(), lengths.sum()])
+        cost, entries = self.ranks.sum(own).tolist()
+        return 1 + float(cost * self.loss.smoothness / (self.penalty.strong_convexity * max(entries, 1)))
+
+    def own(self, values: Values) -> Values:
+        """Return a tensor or an array as the kind of array that the methods work on. It may share memory."""
+        return _arrays.like(self.mass, values)
+
+    def zeros(self, *shape: int) -> Values:
+        return _arrays.zeros(self.mass, *shape)
+
+    def mean(self, values: Values) -> Values:
+        """Return each output's mean over the examples."""
+        return self.ranks.sum(_arrays.weighted_sum(self.mass, values))
+
+    def mean_product(self, left: Values, right: Values) -> float:
+        return self.ranks.sum(_arrays.dot(left * self.mass[:, None], right))
+
+    def best_constant(self) -> Values:
+        """Return the bias to start from."""
+        if not self.fit_intercept:
+            return self.zeros(self.num_outputs)
+        mean = self.mean(self.targets)
+        # The second round makes it exact for constant targets, where only an objective of exactly 0 can be certified.
+        mean = mean + self.mean(self.targets - mean)
+        return self.own(self.loss.best_constant(_arrays.as_tensor(mean)))
+
+    def predict(self, weight: Values, bias: Values, data: Operator | None = None) -> Values:
+        """``data`` may be some of the columns, in which case ``weight`` is theirs."""
+        predictions = (data or self.data).times(weight)
+        if self.fit_intercept:
+            predictions += bias
+        return predictions
+
+    def trial(self, predictions: Values) -> Trial:
+        total, derivative = self.terms.evaluate(predictions)
+        return Trial(predictions, derivative, self.ranks.sum(total))
+
+    def trial_along(self, predictions: Values, change: Values, length: float) -> tuple[Trial, float]:
+        """Return the trial at ``predictions + length * change``, and the data term's slope in that length."""
+        total, slope, moved, derivative = self.terms.evaluate_along(predictions, change, length)
+        if self.ranks.size > 1:
+            total, slope = self.ranks.sum(np.array([total, slope])).tolist()
+        return Trial(moved, derivative, math.inf if math.isnan(total) else total), slope
+
+    def evaluate(self, weight: Values, bias: Values, predictions: Values = None) -> Point:
+        trial = self.trial(self.predict(weight, bias) if predictions is None else predictions)
+        return Point(weight, bias, trial.predictions, trial.derivative, trial.loss + self.penalty.value(weight))
+
+    def correlation(self, values: Values) -> Values:
+        """Return ``Xᵀ(mass * values)``."""
+        return self.data.transposed_times(self.mass[:, None] * values)
+
+    def gradient(self, derivative: Values, data: Operator | None = None) -> Values:
+        """Return the data term's gradient in the weight and, as the last row, in the bias; 0 if there is none."""
+        gradient = (data or self.data).moments(self.mass[:, None] * derivative)
+        if not self.fit_intercept:
+            gradient[-1] = 0
+        return gradient
+
+    def curvatures(self, predictions: Values, derivative: Values) -> Values:
+        """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""
+        if self.loss.has_constant_curvature and self.loss.smoothness < math.inf:
+            return self.mass[None] * self.loss.smoothness
+        return self.terms.curvatures(predictions, derivative)
+
+    def conjugate_total(self, duals: Values) -> float:
+        return self.ranks.sum(self.terms.conjugate_total(duals))

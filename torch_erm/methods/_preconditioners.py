@@ -1,0 +1,60 @@
+"""Approximate inverse Hessians of the objective, with the outputs taken apart."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from .. import _arrays
+from .._arrays import Values
+from .._objective import Objective
+
+# Stands in for a penalty where there is none.
+_LEAST_RIDGE = 1e-14
+# Below this share of the penalty's curvature, the loss counts as flat in the bias.
+_FLAT = 1e-8
+# Above this share of the rows, a sample saves too little to be worth its error.
+_LARGEST_SHARE = 0.5
+
+
+class Preconditioner(Protocol):
+    def __call__(self, vector: Values) -> Values: ...
+
+
+class Diagonal:
+    def __init__(self, objective: Objective, curvature: Values) -> None:
+        squares = [_add_penalty(objective, objective.data.squares(each)) for each in curvature]
+        self._diagonal = _arrays.namespace(curvature).stack(squares, 1)
+
+    def __call__(self, vector: Values) -> Values:
+        return vector / self._diagonal
+
+
+class Factored:
+    """A Hessian for each output, from an importance sample of about ``share`` of the rows."""
+
+    def __init__(self, objective: Objective, curvature: Values, share: float, seed: int) -> None:
+        self._size = size = objective.data.width + objective.fit_intercept
+        # Near the golden ratio, so that successive seeds give samples that differ.
+        phase = seed * 40503 % 65521 / 65521
+        self._factors = []
+        for each in curvature:
+            hessian = objective.data.gram(each, 1.0 if share > _LARGEST_SHARE else share, phase)
+            _add_penalty(objective, _arrays.diagonal_of(hessian))
+            self._factors.append(_arrays.cholesky(hessian[:size, :size]))
+
+    def __call__(self, vector: Values) -> Values:
+        result = _arrays.zeros(vector, *vector.shape)
+        for output in range(vector.shape[1]):
+            factor = self._factors[output % len(self._factors)]
+            result[: self._size, output] = _arrays.cholesky_solve(factor, vector[: self._size, output])
+        return result
+
+
+def _add_penalty(objective: Objective, diagonal: Values) -> Values:
+    ridge = objective.penalty.strong_convexity or _LEAST_RIDGE
+    diagonal[:-1] += ridge
+    # Where the loss is flat, the bias is given the weights' curvature.
+    least = max(ridge, _LEAST_RIDGE)
+    if diagonal[-1] < _FLAT * min(least, 1):
+        diagonal[-1] = least
+    return diagonal

@@ -1,0 +1,179 @@
+"""What the second-order methods share: the iterate, its proof, and the smoothing of a kink."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .. import _arrays
+from .._arrays import Values
+from .._duality import Bound, best_bound, dual_objective, is_provable
+from .._loss import is_compiled, smoothed
+from .._objective import Objective, Point, Start, Trial
+from ..data._operator import Operator
+from ..errors import DivergenceError
+from ._interface import Glance, Metrics, Proof
+from ._smoothing import Smoothing
+
+# Predictions that are carried along keep the rounding of the largest that they have been. They are worked out anew
+# once the loss is down to this share of what it was.
+_REFRESH = 1e-3
+
+
+class SecondOrder:
+    """Works on ``x``, the weight with the bias as its last row. The gap is always that of the true loss."""
+
+    def __init__(self, objective: Objective, start: Start) -> None:
+        self.objective = objective
+        self.x = _arrays.stack_bias(*start)
+        self.iterations = 0
+        self._has_moved = True
+        needs_smoothing = objective.loss.needs_smoothing
+        self._smoothing = Smoothing(1.0, objective.zeros(*objective.targets.shape)) if needs_smoothing else None
+        self._smooth = self._smooth_objective()
+        self._trial: Trial | None = None
+        self._slopes: Values = None
+        self._fresh_loss = 0.0
+
+    @property
+    def passes(self) -> float:
+        return float(self.iterations)
+
+    def advance(self) -> None:
+        if self._smoothing is not None:
+            self._sharpen(self._smoothing)
+        before = self.x
+        self._iterate()
+        self._has_moved = bool((before != self.x).any())
+        if not _arrays.namespace(self.x).isfinite(self.x).all():
+            raise DivergenceError(f"Newton's method met values that are not finite after {self.iterations} iterations.")
+        if abs(self._here().loss) < _REFRESH * self._fresh_loss:
+            self._forget_predictions()
+        self.iterations += 1
+
+    def glance(self) -> Glance:
+        objective, point = self.objective, self._point()
+        if not is_provable(objective):
+            return Glance(point, -math.inf, math.inf)
+        gap = self._estimated_gap(point)
+        is_bound = is_compiled(objective.loss) and not objective.fit_intercept
+        return Glance(point, point.objective - 1e-14 * abs(point.objective) - gap if is_bound else -math.inf, gap)
+
+    def prove(self, glance: Glance) -> Proof:
+        objective, point = self.objective, glance.point
+        fresh = objective.evaluate(point.weight, point.bias)
+        if objective.fit_intercept or not (is_compiled(objective.loss) and is_provable(objective)):
+            return Proof(fresh, best_bound(objective, fresh, -point.derivative))
+        # The gradient is these very duals' product with the data.
+        return Proof(fresh, Bound(self._dual_objective(point), -point.derivative))
+
+    def metrics(self) -> Metrics:
+        return {"step_size": 1.0}
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {"x": _arrays.as_tensor(self.x), "iterations": self.iterations, "moved": self._has_moved}
+        if (smoothing := self._smoothing) is not None:
+            state |= {
+                "gamma": smoothing.gamma,
+                "shift": _arrays.as_tensor(smoothing.shift),
+                "smoothing": smoothing.excess,
+            }
+        return state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.x = self._loaded(state, "x", self.x)
+        self.iterations = state["iterations"]
+        self._has_moved = state.get("moved", True)
+        if self._smoothing is not None:
+            shift = self._loaded(state, "shift", self._smoothing.shift)
+            self._smoothing = Smoothing(state["gamma"], shift, state.get("smoothing", 0.0))
+            self._smooth = self._smooth_objective()
+        self._forget_predictions()
+
+    def _iterate(self) -> None:
+        raise NotImplementedError
+
+    def _loss_has_changed(self) -> None:
+        pass
+
+    def _loaded(self, state: dict[str, Any], name: str, model: Values) -> Values:
+        # The kernels trust these sizes.
+        if tuple(state[name].shape) != tuple(model.shape):
+            raise ValueError(f"the method's state must have {name} of shape {tuple(model.shape)}.")
+        return _arrays.contiguous(self.objective.own(state[name]))
+
+    def _smooth_objective(self) -> Objective:
+        if self._smoothing is None:
+            return self.objective
+        return self.objective.but(loss=smoothed(self.objective.loss, self._smoothing.gamma))
+
+    def _shifted(self, predictions: Values) -> Values:
+        return predictions if self._smoothing is None else predictions - self._smoothing.shift
+
+    def _try(self, predictions: Values) -> Trial:
+        return self._smooth.trial(self._shifted(predictions))._replace(predictions=predictions)
+
+    def _try_along(self, here: Trial, change: Values, length: float) -> tuple[Trial, float]:
+        """Return the trial at ``length`` times ``change`` from here, and the data term's slope in that length."""
+        trial, slope = self._smooth.trial_along(self._shifted(here.predictions), change, length)
+        if self._smoothing is not None:
+            trial = trial._replace(predictions=trial.predictions + self._smoothing.shift)
+        return trial, slope
+
+    def _here(self) -> Trial:
+        if self._trial is None:
+            self._trial = self._try(self._predict(self.x))
+            self._fresh_loss = abs(self._trial.loss)
+        return self._trial
+
+    def _move_to(self, x: Values, trial: Trial) -> None:
+        self.x = x
+        self._trial = trial
+        self._slopes = None
+
+    def _forget_predictions(self) -> None:
+        self._trial = self._slopes = None
+
+    def _predict(self, x: Values, data: Operator | None = None) -> Values:
+        return self.objective.predict(x[:-1], x[-1], data)
+
+    def _gradient(self) -> Values:
+        """Return the data term's gradient in ``x``."""
+        if self._slopes is None:
+            self._slopes = self.objective.gradient(self._here().derivative)
+        return self._slopes
+
+    def _curvature(self, trial: Trial) -> Values:
+        return self._smooth.curvatures(self._shifted(trial.predictions), trial.derivative)
+
+    def _point(self) -> Point:
+        weight, bias, here = self.x[:-1], self.x[-1], self._here()
+        if self._smoothing is not None:
+            return self.objective.evaluate(weight, bias, here.predictions)._replace(derivative=here.derivative)
+        return Point(weight, bias, here.predictions, here.derivative, here.loss + self.objective.penalty.value(weight))
+
+    def _dual_objective(self, point: Point) -> float:
+        return dual_objective(self.objective, -point.derivative, -self._gradient()[:-1])
+
+    def _estimated_gap(self, point: Point) -> float:
+        """Return the gap for the present intercept, which without one is the true gap."""
+        objective, penalty, gradient = self.objective, self.objective.penalty, self._gradient()
+        if penalty.is_quadratic and penalty.strong_convexity and self._smoothing is None:
+            slope = gradient[:-1] + penalty.strong_convexity * point.weight
+            return _arrays.dot(slope, slope) / (2 * penalty.strong_convexity)
+        if objective.loss.has_conjugate:
+            return point.objective - self._dual_objective(point) - _arrays.dot(gradient[-1], point.bias)
+        # The loss's part of the gap is then at least 0, and this is the penalty's.
+        slope = -penalty.feasible_scale(-gradient[:-1]) * gradient[:-1]
+        return penalty.value(point.weight) + penalty.conjugate(slope) - _arrays.dot(slope, point.weight)
+
+    def _sharpen(self, smoothing: Smoothing) -> None:
+        objective, here, point = self.objective, self._here(), self._point()
+        # The loss's linear part at the present duals, which the true loss exceeds by the smoothing.
+        linear = objective.mean_product(here.derivative, here.predictions) - objective.conjugate_total(-here.derivative)
+        excess = point.objective - objective.penalty.value(point.weight) - linear
+        if not self._has_moved or self._estimated_gap(point) <= 2 * excess:
+            smoothing.move(here.derivative, excess, is_stuck=not self._has_moved)
+            self._smooth = self._smooth_objective()
+            self._move_to(self.x, self._try(here.predictions))
+            self._loss_has_changed()

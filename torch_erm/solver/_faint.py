@@ -1,0 +1,49 @@
+"""Whether a point within ``tol`` of the optimum also predicts as the optimum does.
+
+Under a very strong penalty the weights change the objective by less than ``tol``, yet their small scores decide every
+prediction. So the gap has to be small beside the part of the objective that the scores account for, too.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .. import _arrays
+from .._objective import Objective, Point
+
+# The gap may be this multiple of tol, times the scores' part. At tol=1e-6, that holds the scores to 1% of their spread.
+_LENIENCE = 100
+
+
+def gap_decides(objective: Objective, point: Point, gap: float, tol: float) -> bool:
+    """Tell whether the gap alone shows the predictions to be right, the intercept's part in them included."""
+    return gap <= _LENIENCE * tol * _part_of_scores(objective, point)
+
+
+def weights_are_settled(objective: Objective, point: Point, gap: float, tol: float) -> bool:
+    """Tell the same of a point whose intercept is the best for its weights."""
+    ridge = objective.penalty.strong_convexity
+    size = _part_of_scores(objective, point) + ridge * _arrays.dot(point.weight, point.weight) / 2
+    if gap <= _LENIENCE * tol * size:
+        return True
+    # 1/n, for examples of equal weight.
+    share = objective.ranks.sum(_arrays.dot(objective.mass, objective.mass))
+    if objective.loss.needs_smoothing:
+        # A kink has no gradient to go by, and its optimum may have no weights at all. So the measure is the part that
+        # they would have with labels of pure noise.
+        by_chance = objective.mean_squared_norm * share * point.objective / (4 * ridge) if ridge else math.inf
+        return gap <= _LENIENCE * tol * by_chance
+    # The gradient resolves what the objective cannot. Each entry has to be far below its standard error.
+    violation = objective.penalty.violation(point.weight, objective.gradient(point.derivative)[:-1])
+    mean_square = objective.mean_product(point.derivative, point.derivative) / objective.num_outputs
+    variances = objective.data.squares(objective.mass)[:-1, None] * (mean_square * share)
+    allowed = max(tol / _LENIENCE, (64 * objective.epsilon) ** 2 / share)
+    return bool(((violation**2 <= allowed * variances) | (variances == 0)).all())
+
+
+def _part_of_scores(objective: Objective, point: Point) -> float:
+    """Return how much the loss bends between the predictions and their mean, without subtracting two losses."""
+    mean = objective.mean(point.predictions) * objective.fit_intercept
+    scores = point.predictions - mean
+    at_mean = objective.terms.evaluate(_arrays.namespace(scores).zeros_like(scores) + mean)[1]
+    return abs(objective.mean_product(point.derivative - at_mean, scores)) / 2
