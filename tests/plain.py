@@ -56,7 +56,7 @@ def optimum(X, y, *, loss, l2, l1=0.0, sample_weight=None, fit_intercept=True, b
         for c, step in enumerate(1e-6 * np.eye(k)):
             slopes[:, c] = (FORMULAS[loss](z + step, targets) - FORMULAS[loss](z - step, targets)).sum(1) / 2e-6
         smooth = (mass[:, None] * slopes).T @ X + l2 * weight
-        value = mass @ FORMULAS[loss](z, targets).sum(1) + l2 / 2 * (weight**2).sum() + l1 * (up + down).sum()
+        value = mass @ FORMULAS[loss](z, targets).sum(1) + (l2 / 2 * weight**2 + l1 * (up + down)).sum()
         return value, np.concatenate([(smooth + l1).ravel(), (l1 - smooth).ravel(), mass @ slopes])
 
     limits = [(0, box[1])] * (k * d) + [(0, -box[0])] * (k * d) + [(None, None) if fit_intercept else (0, 0)] * k

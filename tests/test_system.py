@@ -56,7 +56,7 @@ def test_a_pinned_process_solves_on_one_thread_and_keeps_its_setting():
 import os, numpy as np, torch, torch_erm as erm
 torch.set_num_threads(8)
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-X = np.random.default_rng(0).standard_normal((20_000, 30))
+X = np.random.default_rng(0).standard_normal((20_000, 60))
 solve, seen, factor = erm.solve, set(), torch.linalg.cholesky_ex
 torch.linalg.cholesky_ex = lambda matrix: (seen.add(torch.get_num_threads()), factor(matrix))[1]
 before = len(os.listdir("/proc/self/task"))

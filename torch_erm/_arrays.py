@@ -80,11 +80,17 @@ def cholesky(matrix: Values) -> Values:
     """Return the upper factor of a positive semidefinite matrix, whose positive diagonal is raised as need be."""
     for boost in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
         diagonal_of(matrix)[:] *= 1 + boost
-        # The transposes cancel the change to and from LAPACK's order.
-        factor, failed = torch.linalg.cholesky_ex(as_tensor(matrix.T))
-        if not failed:
-            return contiguous(like(matrix, factor).T)
+        if (factor := _try_cholesky(matrix)) is not None:
+            return factor
     return namespace(matrix).diag(diagonal_of(matrix) ** 0.5)
+
+
+def _try_cholesky(matrix: Values) -> Values | None:
+    if not isinstance(matrix, Tensor) and len(matrix) <= dense.SMALL:
+        return dense.small_cholesky(matrix)
+    # The transposes cancel the change to and from LAPACK's order.
+    factor, failed = torch.linalg.cholesky_ex(as_tensor(matrix.T))
+    return None if failed else contiguous(like(matrix, factor).T)
 
 
 def cholesky_solve(upper: Values, vector: Values) -> Values:

@@ -17,6 +17,8 @@ from ._objective import Objective, Point
 
 # Warm-started duals are shrunk by a power of 2 down to this one.
 _LEAST_EXPONENT = -20
+# Up to this multiple of a prediction, its terms' rounding averages out to less than the usual allowance.
+_CANCELLING = 100
 
 
 class Bound(NamedTuple):
@@ -59,6 +61,10 @@ def dual_objective(objective: Objective, duals: Values, slope: Values) -> float:
     return _at_least_floor(objective, -objective.conjugate_total(duals) - objective.penalty.conjugate(slope))
 
 
+def gap_at(objective: Objective, point: Point, bound: float) -> float:
+    return gap_between(objective, point.objective, bound) + cancellation_allowance(objective, point)
+
+
 def gap_between(objective: Objective, value: float, bound: float) -> float:
     return max(value - bound, 0.0) + rounding_allowance(objective, value)
 
@@ -70,6 +76,17 @@ def rounding_allowance(objective: Objective, value: float) -> float:
     """
     size = abs(value)
     return objective.epsilon * (32 * size + 4 * math.sqrt(2 * size) * objective.target_size)
+
+
+def cancellation_allowance(objective: Objective, point: Point) -> float:
+    """Return a bound on the further rounding where a prediction is a difference of far larger terms."""
+    outputs = objective.mean_product(point.predictions, point.predictions)
+    harmless = _CANCELLING**2 * (outputs + objective.target_size**2 + 1)
+    if objective.mean_squared_norm * _arrays.dot(point.weight, point.weight) <= harmless:
+        return 0.0
+    terms = _arrays.dot(objective.column_squares[:, None] * point.weight, point.weight)
+    slopes = objective.mean_product(point.derivative, point.derivative)
+    return 4 * objective.epsilon * math.sqrt(terms * slopes) if terms > harmless else 0.0
 
 
 def implied_duals(objective: Objective, point: Point) -> tuple[Values, Values]:
@@ -99,10 +116,16 @@ def _at_least_floor(objective: Objective, bound: float) -> float:
     return bound if bound > objective.floor else objective.floor
 
 
-def _lower_bound(objective: Objective, duals: Values) -> float:
+def balanced(objective: Objective, duals: Values) -> Values:
+    """Return the duals moved into their domain and, where there is an intercept, made to sum to zero."""
     duals = objective.terms.feasible(duals)
-    if objective.fit_intercept:
-        duals = (_balance_classes if objective.loss.couples_outputs else _balance)(objective, duals)
+    if not objective.fit_intercept:
+        return duals
+    return (_balance_classes if objective.loss.couples_outputs else _balance)(objective, duals)
+
+
+def _lower_bound(objective: Objective, duals: Values) -> float:
+    duals = balanced(objective, duals)
     return dual_objective(objective, duals, objective.correlation(duals))
 
 

@@ -22,6 +22,7 @@ _CLAIMS = (
     "needs_smoothing",
     "_code",
     "_ignores_common_shift",
+    "_depends_on_residual",
     "_cost_factor",
     "_smoothed",
     "_convex_stand_in",
@@ -57,6 +58,7 @@ class Loss:
     # The number of its compiled formulas, which are a speed-up and no more.
     _code: ClassVar[LossCode | None] = None
     _ignores_common_shift: ClassVar[bool] = False
+    _depends_on_residual: ClassVar[bool] = False
     # LIBLINEAR's form of the loss, as a multiple of ours.
     _cost_factor: ClassVar[float] = 1.0
 
@@ -134,6 +136,11 @@ def is_compiled(loss: Loss) -> bool:
 def ignores_common_shift(loss: Loss) -> bool:
     """Tell whether adding one number to all of an example's outputs leaves its loss as it is."""
     return loss._ignores_common_shift
+
+
+def depends_on_residual(loss: Loss) -> bool:
+    """Tell whether adding one number to both the prediction and the target leaves the loss as it is."""
+    return loss._depends_on_residual
 
 
 def smoothed(loss: Loss, gamma: float) -> Loss:

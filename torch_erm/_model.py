@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_erm_kernels import get_backend
+from torch_erm_kernels.cpu import columns
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
@@ -21,6 +22,7 @@ from .data._matrix import as_matrix
 from .errors import FormatError
 
 MODEL_VERSION = 1
+_WIDE = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,7 +62,13 @@ class LinearModel:
         if matrix.shape[1] != self.num_features:
             raise ValueError(f"X has {matrix.shape[1]} features, but the model has {self.num_features}.")
         place = matrix.values.device, working_dtype(matrix.values.device)
-        products = get_backend("auto", place[0]).gather(matrix, self.weight.T.to(*place).contiguous())
+        weight = self.weight
+        if matrix.indices is not None and matrix.indices.is_cpu and len(matrix.indices) < self.num_features // _WIDE:
+            # As with hashed features, where copying all the weights would be most of the work.
+            features = columns.occurring_columns(matrix, self.num_features)
+            assert features is not None
+            matrix, weight = columns.narrowed(matrix, features), weight[:, features]
+        products = get_backend("auto", place[0]).gather(matrix, weight.T.to(*place).contiguous())
         return products + self.bias.to(*place)
 
     def predict(self, X: Any) -> Array:

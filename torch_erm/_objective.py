@@ -125,6 +125,11 @@ class Objective:
         return self.ranks.sum(float(np.einsum("j,j", self.host_mass, self.data.squared_norms)))
 
     @functools.cached_property
+    def column_squares(self) -> Values:
+        """Each column's mean square."""
+        return self.data.squares(self.mass)[:-1]
+
+    @functools.cached_property
     def dual_passes(self) -> float:
         """The theory's ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
         lengths = np.diff(self.data.host_matrix.indptr.numpy())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sized
 from dataclasses import dataclass
@@ -70,6 +71,10 @@ class Penalty:
 
     def restricted(self, features: Values) -> Penalty:
         """Return the penalty on these features alone."""
+        return self
+
+    def stiffened(self, factor: float) -> Penalty:
+        """Return the penalty that divides every ``pull`` by ``factor``, or this very one if there is none."""
         return self
 
     def kernel_form(self) -> kernels.Penalty | None:
@@ -183,6 +188,9 @@ class ElasticNet(Penalty):
         else:
             stationary = np.tile(1e300 * pulls.round(9), (len(rows), 1))
         return _arrays.like(weight, np.sort(np.hstack([rows, stationary]))[:, k, None])
+
+    def stiffened(self, factor: float) -> Penalty:
+        return self if self.has_box or factor == 1 else dataclasses.replace(self, l1=factor * self.l1)
 
     def kernel_form(self) -> kernels.Penalty:
         return kernels.Penalty(self.l1, self.l2, self.lower, self.upper)

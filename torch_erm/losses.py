@@ -81,6 +81,7 @@ class Squared(_Compiled):
 
     name = "squared"
     _code = LossCode.SQUARED
+    _depends_on_residual = True
     _cost_factor = 2.0
     has_constant_curvature = True
 
@@ -91,6 +92,7 @@ class Huber(_Compiled):
 
     name = "huber"
     _code = LossCode.HUBER
+    _depends_on_residual = True
     delta: float = 1.0
 
 
@@ -178,6 +180,7 @@ class Cauchy(_Compiled):
 
     name = "cauchy"
     _code = LossCode.CAUCHY
+    _depends_on_residual = True
     is_convex = False
     scale: float = 1.0
 
@@ -191,6 +194,7 @@ class Tukey(_Compiled):
 
     name = "tukey"
     _code = LossCode.TUKEY
+    _depends_on_residual = True
     is_convex = False
     scale: float = 4.685
 

@@ -30,6 +30,8 @@ class Matrix(NamedTuple):
     shape: tuple[int, int]
     # Noted on leaving the CPU, where finding it out stalls nothing.
     longest: int | None = None
+    # In float64, taken off each column's stored entries as they are read. The Triton kernels take no such matrix.
+    centres: Tensor | None = None
 
     @classmethod
     def from_dense(cls, dense: Tensor) -> Matrix:
@@ -41,7 +43,16 @@ class Matrix(NamedTuple):
         if self.values.device == torch.device(device):
             return self
         indices = None if self.indices is None else self.indices.to(device)
-        return Matrix(self.values.to(device), indices, self.indptr.to(device), self.shape, self.longest_row())
+        centres = None if self.centres is None else self.centres.to(device)
+        return Matrix(self.values.to(device), indices, self.indptr.to(device), self.shape, self.longest_row(), centres)
+
+    def written_out(self) -> Matrix:
+        """Return the same matrix without ``centres``, which takes a copy of the values if it has any."""
+        if self.centres is None:
+            return self
+        if self.indices is None:
+            return self._replace(values=(self.values.view(self.shape) - self.centres).view(-1), centres=None)
+        return self._replace(values=self.values - self.centres[self.indices], centres=None)
 
     def longest_row(self) -> int | None:
         """Return the most entries in a row, if that is known without waiting for a device."""

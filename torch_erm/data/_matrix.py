@@ -65,6 +65,7 @@ def as_scipy(matrix: Matrix) -> Any:
 
 
 def transposed(matrix: Matrix) -> Matrix:
+    matrix = matrix.written_out()
     if matrix.indices is None:
         return Matrix.from_dense(matrix.values.view(matrix.shape).T)
     return _wrap(as_scipy(matrix.to("cpu")).T.tocsr()).to(matrix.values.device)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torch_erm_kernels import Backend, Matrix, get_backend
-from torch_erm_kernels.cpu import gram, lasso, linear, statistics
+from torch_erm_kernels.cpu import columns, gram, linear, statistics
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference import linear as reference
@@ -156,4 +156,4 @@ class HostOperator(Operator):
         return gram.gram(self._rows, self.width + 1, rows, weights)
 
     def _take_columns(self, features: Values) -> Matrix:
-        return lasso.take_columns(self.matrix, features)
+        return columns.take_columns(self.matrix, features)

@@ -21,6 +21,9 @@ _PER_ITERATION = 2e5
 _FURTHER_OUTPUT = 1 / 4
 # A Hessian that lasts for the whole solve may cost this many iterations.
 _LASTING_HESSIAN = 10
+# A first Hessian may cost this many iterations. Beyond that, a solve starts with the diagonal.
+_FIRST_HESSIAN = 30
+_FEW_CALLS = 5
 
 
 class Costs(NamedTuple):
@@ -55,6 +58,15 @@ class Costs(NamedTuple):
         fewest_rows = min(n, _ROWS_PER_FEATURE * width)
         first_rows = max(fewest_rows, iteration * (_LASTING_HESSIAN if is_constant else 1) / row)
         return cls(iteration, row, factorisation, n, fewest_rows, first_rows)
+
+    @property
+    def affords_hessians(self) -> bool:
+        return self.hessian(self.first_rows) < _FIRST_HESSIAN * self.iteration
+
+    @property
+    def is_bound_by_python(self) -> bool:
+        """Whether even a whole Hessian costs little more than the calls around it."""
+        return self.hessian(self.num_rows) < _FEW_CALLS * _PER_ITERATION
 
     def hessian(self, rows: float) -> float:
         return self.factorisation + self.row * min(rows, self.num_rows)

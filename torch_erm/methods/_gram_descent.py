@@ -2,51 +2,34 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from torch_erm_kernels import Penalty
 from torch_erm_kernels.cpu import lasso
+from torch_erm_kernels.cpu.active_set import minimise_exactly
 from torch_erm_kernels.interface import Array
 
-from .._arrays import cholesky, cholesky_solve
-
-_MOST_ROUNDS = 40
-_MOST_DROPS = 4
-# Between two solves on the support come this many sweeps, or as many as cost what Python does.
+_MOST_ROUNDS = 20
+# Before the exact steps come this many sweeps, or as many as cost what Python does.
 _FEWEST_SWEEPS = 20
-_WORK_FOR_A_ROUND = 2_000_000
+_WORK_FOR_A_ROUND = 200_000
 _WORK_FOR_A_SWEEP = 10_000
+# Up to this size the exact steps cost next to nothing, so they always follow, and go this much further than asked.
+_SMALL = 80
+_FURTHER = 1e-4
+# An exact step costs about as much as a sweep. A round has this many, or as many as this much work pays for.
+_FEWEST_STEPS = 100
+_WORK_FOR_STEPS = 2e8
 
 
-def minimise_by_gram(hessian: Array, x: Array, gradient: Array, penalty: Penalty, enough: float) -> Array:
-    """Alternate sweeps, which find the support, with exact solves on it, which no conditioning can slow.
+def minimise_by_gram(hessian: Array, x: Array, gradient: Array, l1: Array, enough: float) -> None:
+    """Alternate sweeps, which find most of the support, with active-set steps, which no conditioning can slow.
 
-    ``x`` is changed in place. Its last entry is the bias, which ``hessian`` leaves out if there is none.
+    ``x`` is changed in place, and ``gradient``, that of the smooth part, is used up.
     """
-    size = len(hessian)
-    penalised = np.arange(size) < len(x) - 1
-    free, l1 = x[:size], penalty.l1 * penalised
-    gradient = gradient[:size] + penalty.l2 * penalised * free
+    size = len(x)
     sweeps = _FEWEST_SWEEPS + _WORK_FOR_A_ROUND // (size**2 + _WORK_FOR_A_SWEEP)
+    steps = _FEWEST_STEPS + int(_WORK_FOR_STEPS // (size**2 + _WORK_FOR_A_SWEEP))
     for _ in range(_MOST_ROUNDS):
-        if lasso.gram_sweeps(hessian, gradient, free, l1, sweeps, enough) <= enough:
-            break
-        _solve_on_support(hessian, gradient, free, l1)
-    return x
-
-
-def _solve_on_support(hessian: Array, gradient: Array, x: Array, l1: Array) -> None:
-    """Head for the minimiser with the present signs, and drop each coordinate that reaches 0 on the way."""
-    for _ in range(_MOST_DROPS):
-        support = np.flatnonzero((x != 0) | (l1 == 0))
-        if not len(support):
+        # Small steps do not show a small error, but on a large set they have to do.
+        if lasso.gram_sweeps(hessian, gradient, x, l1, sweeps, enough) <= enough and size > _SMALL:
             return
-        rows, values = hessian[support], x[support]
-        step = cholesky_solve(cholesky(rows.take(support, 1)), -gradient[support] - l1[support] * np.sign(values))
-        crossing = (step * values < 0) & (l1[support] > 0)
-        reach = np.divide(-values, step, out=np.full(len(step), np.inf), where=crossing)
-        length = min(float(reach.min()), 1.0)
-        x[support] = np.where(reach <= length, 0.0, values + length * step)
-        gradient += np.einsum("a,ai->i", x[support] - values, rows)
-        if length == 1:
+        if minimise_exactly(hessian, gradient, x, l1, enough * (_FURTHER if size <= _SMALL else 1), steps):
             return

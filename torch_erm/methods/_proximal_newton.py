@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+
+from torch_erm_kernels.interface import Array
 
 from .. import _arrays
 from .._arrays import Values
 from .._loss import ignores_common_shift
-from .._objective import Objective, Start, Trial
+from .._objective import Objective, Point, Start, Trial
 from ._second_order import SecondOrder
 from ._working_set import WorkingSet
 
@@ -29,6 +33,13 @@ _LEAST_DAMPING = 1e-12
 _DAMPING_DECAY = 8
 # An exact model keeps half of the decrease that the slope promises, and one that is too curved keeps nearly all.
 _TOO_CURVED = 0.75
+# A penalty is weak if this multiple of it still lets a feature in, and crowded by so many features for each row.
+_WEAK = 300
+_CROWDED = 0.5
+_RELAXATION = 10
+_LEAST_RELAXATION = 2
+# From here on, so many examples change their curvature on the way that stages pay however few the features are.
+_VERY_WEAK = 1e6
 
 
 class ProximalNewton(SecondOrder):
@@ -38,11 +49,14 @@ class ProximalNewton(SecondOrder):
         super().__init__(objective, start)
         self._working: WorkingSet | None = None
         self._damping = _LEAST_DAMPING
+        # The multiple of the penalty that is being solved for.
+        self._stiffness = 1.0
 
     def _iterate(self) -> None:
         objective, x = self.objective, _arrays.copy(self.x)
         is_exact = objective.loss.has_constant_curvature
         working, is_complete = self._working_set(x[:-1], self._gradient()[:-1])
+        working.penalty = objective.penalty.restricted(objective.own(working.features)).stiffened(self._stiffness)
         places = _arrays.like(x, np.append(working.features, len(x) - 1))
         part, slope, here = x[places], self._gradient()[places], self._here()
         violation = working.violation(part, slope)
@@ -51,7 +65,7 @@ class ProximalNewton(SecondOrder):
             curvature = self._curvature(here)
             if not is_exact:
                 curvature += objective.mass * self._damping
-            target = working.minimise(curvature, part, slope, goal if is_exact else _GOAL_OF_A_STEP * violation)
+            target = working.minimise(here, curvature, part, slope, goal if is_exact else _GOAL_OF_A_STEP * violation)
             step = self._descend(working, part, slope, target, here)
             if step is None:
                 self._working = None
@@ -97,10 +111,31 @@ class ProximalNewton(SecondOrder):
         if not self.objective.loss.has_constant_curvature and (halvings or kept > _TOO_CURVED):
             working.forget_hessians()
 
+    def _estimated_gap(self, point: Point) -> float:
+        # A stage's solution is not meant to be close.
+        return math.inf if self._stiffness > 1 else super()._estimated_gap(point)
+
+    def _relax(self, pull: Array, in_use: Array) -> None:
+        """Lead up to a weak penalty through stronger ones, each a step below the pulls that the last one has left."""
+        objective = self.objective
+        if self.iterations and self._stiffness == 1:
+            return
+        # In use, a huge column has a pull that is all rounding.
+        held = float(np.median(pull[in_use])) if np.count_nonzero(in_use) > 2 else 0.0
+        strongest = max(float(pull[~in_use].max(initial=0)), held)
+        if not self.iterations:
+            is_crowded = np.count_nonzero(pull > 1) > max(_SMALLEST_SET, _CROWDED * objective.data.counts.rows)
+            is_far = strongest > _VERY_WEAK and not objective.loss.has_constant_curvature
+            has_stages = objective.penalty.stiffened(2) is not objective.penalty and not objective.loss.needs_smoothing
+            self._stiffness = math.inf if has_stages and (is_far or (is_crowded and strongest > _WEAK)) else 1.0
+        self._stiffness = max(min(strongest / _RELAXATION, self._stiffness / _LEAST_RELAXATION), 1.0)
+
     def _working_set(self, weight: Values, gradient: Values) -> tuple[WorkingSet, bool]:
         """Return the features to work on, and whether all that break the optimality conditions are among them."""
         pull = _arrays.to_host(self.objective.penalty.pull(gradient))
         in_use = _arrays.to_host((weight != 0).any(1))
+        self._relax(pull, in_use)
+        pull /= self._stiffness
         pull[in_use] = np.inf
         needed = np.flatnonzero(pull > 1)
         # The last set comes with its columns and its Hessian.

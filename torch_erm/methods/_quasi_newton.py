@@ -16,8 +16,6 @@ from ._pairs import Pairs
 from ._preconditioners import Diagonal, Factored, Preconditioner
 from ._second_order import SecondOrder
 
-# A first Hessian may cost this many iterations. Beyond that, the solve starts with the diagonal.
-_FIRST_HESSIAN = 30
 # The sample grows by this factor once the iterations have cost as much as the larger Hessian, and a few more.
 _GROWTH = 4
 _FREE_ITERATIONS = 5
@@ -51,7 +49,7 @@ class QuasiNewton(SecondOrder):
         self._seed = seed
         self._costs = costs = Costs.of(objective)
         # With 0 rows, only the diagonal is used.
-        self._rows = costs.first_rows if costs.hessian(costs.first_rows) < _FIRST_HESSIAN * costs.iteration else 0.0
+        self._rows = costs.first_rows if costs.affords_hessians else 0.0
         self._ridge = objective.zeros(len(self.x), 1)
         self._ridge[:-1] = objective.penalty.strong_convexity
         self._pairs = Pairs(self.x)

@@ -14,10 +14,17 @@ from ..data._operator import Operator
 from ..errors import DivergenceError
 from ._interface import Glance, Metrics, Proof
 from ._smoothing import Smoothing
+from ._tight_bound import tight_bound
 
 # Predictions that are carried along keep the rounding of the largest that they have been. They are worked out anew
 # once the loss is down to this share of what it was.
 _REFRESH = 1e-3
+# The objective is still once an iteration lowers it by less than this share. A gap is then loose if it is so many
+# times that fall, and above this share.
+_STILL = 1e-10
+_LOOSE = 1e3
+_TIGHT = 1e-13
+_PATIENCE = 8
 
 
 class SecondOrder:
@@ -34,6 +41,8 @@ class SecondOrder:
         self._trial: Trial | None = None
         self._slopes: Values = None
         self._fresh_loss = 0.0
+        self._last_value = math.inf
+        self._next_tight_bound = 0
 
     @property
     def passes(self) -> float:
@@ -56,11 +65,16 @@ class SecondOrder:
         if not is_provable(objective):
             return Glance(point, -math.inf, math.inf)
         gap = self._estimated_gap(point)
+        if self._is_due_for_a_tight_bound(point.objective, gap):
+            proof = self._tight_proof(Glance(point, -math.inf, gap))
+            return Glance(proof.point, proof.bound.value, proof.point.objective - proof.bound.value, proof)
         is_bound = is_compiled(objective.loss) and not objective.fit_intercept
         return Glance(point, point.objective - 1e-14 * abs(point.objective) - gap if is_bound else -math.inf, gap)
 
     def prove(self, glance: Glance) -> Proof:
         objective, point = self.objective, glance.point
+        if glance.proof is not None:
+            return glance.proof
         fresh = objective.evaluate(point.weight, point.bias)
         if objective.fit_intercept or not (is_compiled(objective.loss) and is_provable(objective)):
             return Proof(fresh, best_bound(objective, fresh, -point.derivative))
@@ -166,6 +180,19 @@ class SecondOrder:
         # The loss's part of the gap is then at least 0, and this is the penalty's.
         slope = -penalty.feasible_scale(-gradient[:-1]) * gradient[:-1]
         return penalty.value(point.weight) + penalty.conjugate(slope) - _arrays.dot(slope, point.weight)
+
+    def _is_due_for_a_tight_bound(self, value: float, gap: float) -> bool:
+        """Tell whether the objective has all but stopped falling, while the gap says that it could fall far."""
+        fall, self._last_value = abs(self._last_value - value), value
+        is_loose = fall < _STILL * abs(value) and abs(gap) > max(_LOOSE * fall, _TIGHT * abs(value))
+        return is_loose and math.isfinite(gap) and self._smoothing is None and self.iterations >= self._next_tight_bound
+
+    def _tight_proof(self, glance: Glance) -> Proof:
+        # If this one is not enough, the next has to wait until the iterations have paid for it.
+        self._next_tight_bound = self.iterations + 1 + self.iterations // _PATIENCE
+        point, bound = self.prove(glance)
+        tight = tight_bound(self.objective, glance.point, self._gradient(), self._curvature(self._here()))
+        return Proof(point, tight if tight is not None and tight.value > bound.value else bound)
 
     def _sharpen(self, smoothing: Smoothing) -> None:
         objective, here, point = self.objective, self._here(), self._point()

@@ -17,7 +17,7 @@ from torch_erm_kernels.cpu.threads import one_thread_a_core
 
 from .. import _arrays
 from .._arrays import Values
-from .._duality import Bound, best_bound, gap_between, is_provable, stationarity
+from .._duality import Bound, best_bound, gap_at, is_provable, stationarity
 from .._fingerprint import Fingerprint
 from .._objective import Point
 from .._problem import Problem
@@ -93,7 +93,7 @@ class BaseOptimizer(Optimizer):
         It costs a few passes over the data, and needs ``for_problem``.
         """
         point = self._point()
-        return gap_between(self._bound().objective, point.objective, self._lower_bound(point).value)
+        return gap_at(self._bound().objective, point, self._lower_bound(point).value)
 
     def metrics(self) -> Metrics:
         """Return what ``TensorBoardLogger`` records: numbers, and tensors for histograms."""
@@ -106,7 +106,7 @@ class BaseOptimizer(Optimizer):
             metrics |= {
                 "objective": point.objective,
                 "dual": dual,
-                "gap": gap_between(objective, point.objective, dual),
+                "gap": gap_at(objective, point, dual),
             }
             if (duals := self._own_duals()) is not None:
                 metrics["residues"] = _arrays.as_tensor(duals + point.derivative)

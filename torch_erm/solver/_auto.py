@@ -9,6 +9,7 @@ from .._loss import is_compiled
 from .._objective import Objective
 from .._problem import Problem, objective_of
 from ..methods._costs import Costs
+from ..methods._interior_point import suits_interior_point
 from ..optim._defaults import steps_one_by_one
 from ..theory._advice import advise
 from ._methods import Options
@@ -19,6 +20,8 @@ _NEWTON_ITERATIONS = 12
 _NEWTON_HESSIANS = 4
 _LBFGS_ITERATIONS = 300
 _ROUNDS_OF_SMOOTHING = 5
+_INTERIOR_ITERATIONS = 25
+_INTERIOR_PASSES = 4
 # An SDCA epoch takes about as long as this many of their iterations.
 _EPOCH = 2
 # SDCA's epochs, from the theory's passes. Those are a worst case that residue sampling beats by far, hence the limit.
@@ -51,7 +54,7 @@ def first_method(problem: Problem, options: Options) -> str:
         in_dual = has_dual and (objective.ranks.size > 1 or advise(problem, ()).side == "dual")
         return "sdca" if in_dual else "coordinate_descent"
     if has_dual and loss.needs_smoothing:
-        return "sdca"
+        return "newton" if suits_interior_point(objective) and Costs.of(objective).is_bound_by_python else "sdca"
     if not has_dual or loss.couples_outputs or not penalty.is_quadratic:
         return "newton"
     expected = min(_FEWEST_EPOCHS + _EPOCHS_FOR_A_PASS * objective.dual_passes, _MOST_EXPECTED_EPOCHS)
@@ -76,11 +79,15 @@ def should_leave_dual(objective: Objective, gaps: Sequence[float], last: Record,
     goal = max(tol, 1e-12) * last.objective
     falls = before > now > 0 and goal > 0
     remaining = (epochs - middle) * math.log(now / goal) / math.log(before / now) if falls else math.inf
+    # The rate only falls, so once a switch would have paid for itself, it is overdue.
+    remaining += epochs * (remaining > epochs / _MOST_COST)
     return min(remaining / _LEAST_GAIN, _MOST_COST * epochs) > _newton_in_epochs(objective)
 
 
 def _newton_in_epochs(objective: Objective) -> float:
     costs = Costs.of(objective)
+    if suits_interior_point(objective):
+        return _INTERIOR_ITERATIONS * (_INTERIOR_PASSES + costs.hessian(costs.num_rows) / costs.iteration) / _EPOCH
     hessians = 1 if objective.loss.has_constant_curvature else _NEWTON_HESSIANS
     iterations = _NEWTON_ITERATIONS + hessians * costs.hessian(costs.first_rows) / costs.iteration
     rounds = _ROUNDS_OF_SMOOTHING if objective.loss.needs_smoothing else 1

@@ -102,6 +102,9 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
         of_method = {"optimizer": state["optimizer"], "params": state["params"]}
     return state | {
         "digest": None,
+        "view": "",
+        "features": None,
+        "users_bias": state["best"][1],
         "state": of_method,
         "objective": objective,
         "duals": None,

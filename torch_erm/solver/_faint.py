@@ -36,7 +36,7 @@ def weights_are_settled(objective: Objective, point: Point, gap: float, tol: flo
     # The gradient resolves what the objective cannot. Each entry has to be far below its standard error.
     violation = objective.penalty.violation(point.weight, objective.gradient(point.derivative)[:-1])
     mean_square = objective.mean_product(point.derivative, point.derivative) / objective.num_outputs
-    variances = objective.data.squares(objective.mass)[:-1, None] * (mean_square * share)
+    variances = objective.column_squares[:, None] * (mean_square * share)
     allowed = max(tol / _LENIENCE, (64 * objective.epsilon) ** 2 / share)
     return bool(((violation**2 <= allowed * variances) | (variances == 0)).all())
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 from .._loss import is_compiled
 from .._objective import Start
 from .._problem import Problem, objective_of
+from ..methods._choice import full_pass_method
 from ..methods._interface import Method
-from ..methods._proximal_newton import ProximalNewton
-from ..methods._quasi_newton import QuasiNewton
 from ..optim._as_methods import DualEpochs, DualFreeEpochs, Epochs, parameters_at
 from ..optim._block_descent import BlockCoordinateDescent
 from ..optim._dfsdca import DFSDCA
@@ -34,9 +33,7 @@ def build(problem: Problem, method: str, options: Options, start: Start | None) 
         has_other_methods = is_compiled(objective.loss) and objective.penalty.kernel_form() is not None
         if has_other_methods and not objective.data.on_host:
             raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
-        if objective.penalty.is_quadratic:
-            return QuasiNewton(objective, start or rough_start(objective, seed), seed)
-        return ProximalNewton(objective, start or cold_start(objective))
+        return full_pass_method(objective, start or rough_start(objective, seed), seed)
     params = parameters_at(start or cold_start(objective), problem.fit_intercept)
     if method == "coordinate_descent":
         return Epochs(BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed))

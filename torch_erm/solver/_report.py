@@ -53,5 +53,8 @@ def shortfall(run: Run, method: str, epochs_name: str) -> str:
     if run.limit is not None:
         precision = str(run.limit).removeprefix("torch.")
         remedy = "raise it" if precision == "float64" else "raise it, or use float64"
+        if run.has_stalled:
+            remedy += ", strengthen the penalty, or drop columns that nearly repeat others or the constant"
+            reached += " Rounding hides any further progress."
         return f"{reached} That tol is out of {precision}'s reach: {remedy}."
     return f"{reached} Raise {epochs_name} or l2, or scale the features alike{other}."

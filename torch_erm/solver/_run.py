@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from .. import _arrays
+from .._arrays import Values
 from .._duality import best_bound, gap_between, rounding_allowance, stationarity
 from .._objective import Start
-from .._problem import Problem, objective_of
+from .._problem import Problem, restated
 from ..errors import DivergenceError
 from ..methods._interface import Glance, Proof
 from ..optim._as_methods import DualEpochs
@@ -19,8 +20,10 @@ from ..optim._defaults import steps_one_by_one
 from ._auto import first_method, should_leave_dual
 from ._methods import Options, build
 from ._result import Record, Result
+from ._stall import Stall
 from ._standing import Standing
 from ._start import cold_start
+from ._view import View
 
 # Rounding the weights is the limit once it accounts for all but this share of the gap.
 _SHARE_BEFORE_ROUNDING = 0.1
@@ -33,22 +36,30 @@ class ForeignStateError(ValueError):
 class Run:
     """``limit`` names the precision that puts ``tol`` out of reach, once one does."""
 
-    def __init__(self, problem: Problem, method: str, options: Options, start: Start | None, tol: float) -> None:
-        self.problem = problem
-        self.objective = objective_of(problem).on(options.backend)
+    def __init__(
+        self, problem: Problem, view: View, method: str, options: Options, start: Start | None, tol: float
+    ) -> None:
+        self.view = view
+        self.objective = view.objective
+        self.problem = restated(problem, view.objective)
+        self._dtype = problem.dtype
         self.options = options
         self.tol = tol
         self.may_switch = method == "auto" and options.sampler is None and steps_one_by_one(problem, options.backend)
         self.history: list[Record] = []
         self.limit: torch.dtype | None = None
+        self.has_stalled = False
         # The first assessment sets it, or a checkpoint does.
         self.standing: Standing
         # The gaps that the iterates were thought to have, where the history has only those that were proved.
         self._estimates: list[float] = []
+        self._stall = Stall()
+        # The user's bias, once the best point has been rounded.
+        self._returned_bias: Values = None
         self._is_warm = start is not None
         self._earlier_passes = 0.0
         self._began = time.perf_counter()
-        self._use(first_method(problem, options) if method == "auto" else method, start)
+        self._use(first_method(self.problem, options) if method == "auto" else method, start)
 
     @property
     def epoch(self) -> int:
@@ -79,10 +90,14 @@ class Run:
             self.standing = Standing(self.objective, self.tol, glance.point)
             self._measure_cold_start()
         is_close = self.standing.is_worth_proving(glance)
+        is_stalled = self.method_name == "newton" and self._stall.note(self.objective, glance)
         self._estimates.append(glance.gap)
-        if thorough or is_close:
+        if thorough or is_close or is_stalled:
             proof = self.method.prove(glance)
             self._establish(proof)
+            if is_stalled and not self.is_over and not self.standing.is_within_tol:
+                self.limit = self.objective.mass_tensor.dtype
+                self.has_stalled = True
             if is_close:
                 self._estimates[-1] = proof.point.objective - proof.bound.value
         else:
@@ -102,8 +117,8 @@ class Run:
         history = [self._borne_out(record) for record in self.history]
         history[-1] = history[-1]._replace(objective=standing.best.objective, dual=standing.dual, gap=standing.gap)
         return Result(
-            weight=_arrays.as_tensor(standing.best.weight).T.to(problem.dtype, copy=True).contiguous(),
-            bias=_arrays.as_tensor(standing.best.bias).to(problem.dtype, copy=True),
+            weight=self.view.widened(_arrays.as_tensor(standing.best.weight).to(self._dtype)),
+            bias=_arrays.as_tensor(self._returned_bias).to(self._dtype, copy=True),
             loss=problem.loss,
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
@@ -123,6 +138,9 @@ class Run:
             "seed": self.options.seed,
             "state": self.method.state_dict(),
             "best": [_arrays.as_tensor(part).clone() for part in self.best],
+            "view": self.view.name,
+            "features": None if self.view.features is None else torch.from_numpy(self.view.features),
+            "users_bias": _arrays.as_tensor(self.view.users_bias(self.best)).clone(),
             "objective": standing.best.objective,
             "duals": standing.stored_bound().duals,
             "is_faint": standing.is_faint,
@@ -134,18 +152,20 @@ class Run:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a checkpoint. Its objective and its bound are worked out again from the data at hand."""
         objective = self.objective
-        weight, bias = (_arrays.contiguous(objective.own(tensor)) for tensor in state["best"])
+        is_same_view = state["view"] == self.view.name
+        weight, bias = self._stored_best(state, is_same_view)
         duals = [] if state["duals"] is None else [_arrays.contiguous(objective.own(state["duals"]))]
-        shapes = (objective.data.width, objective.num_outputs), (objective.num_outputs,), objective.targets.shape
-        if any(array.shape != shape for array, shape in zip((weight, bias, *duals), shapes, strict=False)):
+        if any(each.shape != objective.targets.shape for each in duals):
             raise ForeignStateError
         best = objective.evaluate(weight, bias)
         slack = 1e-6 * abs(best.objective) + rounding_allowance(objective, best.objective)
         if state["digest"] is None and not abs(best.objective - state["objective"]) <= slack:
             raise ForeignStateError
         self.options = self.options._replace(seed=state["seed"])
-        self._use(state["method"], Start(weight, bias) if state["method"] == "newton" else None)
-        self.method.load_state_dict(state["state"])
+        self._use(state["method"], Start(weight, bias) if state["method"] == "newton" or not is_same_view else None)
+        # In other variables, as of version 1 or of the data in another form, the method goes on from the best point.
+        if is_same_view:
+            self.method.load_state_dict(state["state"])
         self._estimates = state["estimates"]
         self._earlier_passes = state["earlier_passes"]
         self.history = [Record(*record) for record in state["history"]]
@@ -154,9 +174,20 @@ class Run:
         self.standing.is_faint = state["is_faint"]
         self.standing.first_stationarity = state["first_stationarity"]
         self._establish(Proof(best, best_bound(objective, best, *duals)))
-        if state["digest"] is None and not self.is_over:
-            # Such a checkpoint has not kept the dual values behind its bound.
+        if not self.is_over and not duals:
             self._establish(self.method.prove(self._glance()))
+
+    def _stored_best(self, state: dict[str, Any], is_same_view: bool) -> Start:
+        view, k = self.view, self.objective.num_outputs
+        weight, bias = state["best"][0], state["best"][1] if is_same_view else state["users_bias"]
+        features = state["features"]
+        if (weight.shape, bias.shape) != ((view.width if features is None else len(features), k), (k,)):
+            raise ForeignStateError
+        if not is_same_view:
+            wide = weight if features is None else weight.new_zeros(view.width, k).index_copy_(0, features, weight)
+            weight = view.kept(wide)
+        start = Start(*(_arrays.contiguous(self.objective.own(tensor)) for tensor in (weight, bias)))
+        return start if is_same_view else start._replace(bias=view.own_bias(start))
 
     def _use(self, name: str, start: Start | None) -> None:
         self.method_name = name
@@ -187,16 +218,22 @@ class Run:
 
     def _round_best(self) -> None:
         """Round the best point to the precision in which it is returned, and make the objective that point's."""
-        standing, exact = self.standing, [_arrays.as_tensor(part) for part in self.best]
-        if exact[0].dtype == self.problem.dtype:
-            return
-        rounded = [tensor.to(self.problem.dtype).to(tensor.dtype) for tensor in exact]
-        if all(map(torch.equal, rounded, exact)):
+        standing, view, exact = self.standing, self.view, self.standing.best
+        weight = self._rounded(exact.weight)
+        self._returned_bias = self._rounded(view.users_bias(Start(weight, exact.bias)))
+        bias = view.own_bias(Start(weight, self._returned_bias))
+        has_moved = weight is not exact.weight and bool((weight != exact.weight).any())
+        if not has_moved and bool((bias == exact.bias).all()):
             return
         exact_gap = standing.gap
-        standing.replace_best(self.objective.evaluate(*map(self.objective.own, rounded)))
+        predictions = None if has_moved else exact.predictions + (bias - exact.bias)
+        standing.replace_best(self.objective.evaluate(weight, bias, predictions))
         if not standing.converged and exact_gap <= _SHARE_BEFORE_ROUNDING * standing.gap < math.inf:
-            self.limit = self.problem.dtype
+            self.limit = self._dtype
+
+    def _rounded(self, values: Values) -> Values:
+        tensor = _arrays.as_tensor(values)
+        return values if tensor.dtype == self._dtype else self.objective.own(tensor.to(self._dtype))
 
     def _borne_out(self, record: Record) -> Record:
         """Return the record, with no better a bound than the last proof's, and no objective below that."""

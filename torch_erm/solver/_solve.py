@@ -27,6 +27,7 @@ from ._report import Reporter, shortfall
 from ._result import Result
 from ._run import Run
 from ._start import start_from
+from ._view import View, features_that_occur
 
 # From this epoch on, a long solve gets a tight bound to show whenever its epochs have doubled.
 _FIRST_INTERIM_PROOF = 8
@@ -34,6 +35,8 @@ _FIRST_INTERIM_PROOF = 8
 _ROUGH_TOL = 1e-3
 _ROUGH_EPOCHS = 100
 _SLIGHT_RIDGE = 1e-10
+# For each output, and each example or column that occurs. Any other column takes only its zero in the result.
+_BYTES_FOR_A_ROW = 128
 
 
 def solve(
@@ -119,13 +122,19 @@ def solve_quietly(
             raise ValueError("solve needs l2 > 0 or l1 > 0: with no penalty at all, no gap can prove its accuracy.")
         if logger is not None and not isinstance(logger, TensorBoardLogger):
             raise TypeError(f"logger must be a TensorBoardLogger, got {type(logger).__name__}.")
-        _require_memory(problem, max_bytes)
         options = Options(backend, _checks.seed_or_default(seed), sampler)
-        start = None if warm_start is None else start_from(warm_start, objective.on(backend))
+        limit = _memory_limit(problem, max_bytes)
         store = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, objective)
-    given = {"checkpoint": store is not None, "warm_start": start is not None, "sampler": type(sampler).__name__}
+    given = {"checkpoint": store is not None, "warm_start": warm_start is not None, "sampler": type(sampler).__name__}
     objective.ranks.require_agreement(tol=tol, method=method, backend=backend, max_epochs=max_epochs, **given)
-    run = Run(problem, method, options, start or _robust_start(problem, options), tol)
+    # A sampler has been made for the data as it stands.
+    features = features_that_occur(objective) if sampler is None else None
+    with objective.ranks.together():
+        _require_memory(problem, problem.num_features if features is None else len(features), limit)
+    view = View.of(objective.on(backend), features) if sampler is None else View.identity(objective.on(backend))
+    with objective.ranks.together():
+        start = None if warm_start is None else start_from(warm_start, view)
+    run = Run(problem, view, method, options, start or _robust_start(problem, view, options), tol)
     with contextlib.closing(Reporter(objective.ranks, logger, progress)) as reporter:
         _drive(run, max_epochs, reporter, store)
     result = run.result()
@@ -172,27 +181,31 @@ def regularization_path(
     return results
 
 
-def _robust_start(problem: Problem, options: Options) -> Start | None:
+def _robust_start(problem: Problem, view: View, options: Options) -> Start | None:
     """Fit a convex stand-in roughly, for a loss that is flat far from the data, where any point is stationary."""
-    objective, loss = objective_of(problem), convex_stand_in(problem.loss)
+    objective, loss = view.objective, convex_stand_in(problem.loss)
     if loss is None:
         return None
     penalty = objective.penalty
     if penalty == ElasticNet():
         penalty = ElasticNet(l2=_SLIGHT_RIDGE * objective.mean_squared_norm + 1e-300)
-    convex = restated(problem, objective.but(loss=loss, penalty=penalty))
-    run = Run(convex, "auto", options._replace(sampler=None), None, _ROUGH_TOL)
+    convex = View.identity(objective.but(loss=loss, penalty=penalty))
+    run = Run(problem, convex, "auto", options._replace(sampler=None), None, _ROUGH_TOL)
     run.assess(thorough=False)
     while not run.is_over and run.epoch < _ROUGH_EPOCHS:
         run.advance(thorough=False)
     return run.best
 
 
-def _require_memory(problem: Problem, max_bytes: int | None) -> None:
+def _memory_limit(problem: Problem, max_bytes: int | None) -> float:
+    if max_bytes is not None:
+        return _checks.integer("max_bytes", max_bytes)
+    return _checks.physical_memory() if problem.device.type == "cpu" else math.inf
+
+
+def _require_memory(problem: Problem, used: int, limit: float) -> None:
     n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-    needed = 8 * k * 16 * (n + d)
-    machine = _checks.physical_memory() if problem.device.type == "cpu" else math.inf
-    limit = machine if max_bytes is None else _checks.integer("max_bytes", max_bytes)
+    needed = k * (_BYTES_FOR_A_ROW * (n + used) + problem.dtype.itemsize * (d - used))
     if needed > limit:
         raise MemoryError(
             f"{n} examples, {d} features and {k} outputs need about {needed:,} bytes, above the limit of {limit:,.0f}. "

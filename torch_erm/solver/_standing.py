@@ -5,7 +5,15 @@ from __future__ import annotations
 import math
 
 from .. import _arrays
-from .._duality import Bound, gap_between, is_provable, rounding_allowance, stationarity, trivial_bound
+from .._duality import (
+    Bound,
+    cancellation_allowance,
+    gap_between,
+    is_provable,
+    rounding_allowance,
+    stationarity,
+    trivial_bound,
+)
 from .._intercept import with_best_intercept
 from .._objective import Objective, Point
 from ..methods._interface import Glance, Proof
@@ -34,10 +42,11 @@ class Standing:
         self.converged = False
         self.stationarity = self.first_stationarity = math.inf
         self._best_is_fresh = False
+        self._cancellation = 0.0
 
     @property
     def gap(self) -> float:
-        return gap_between(self._objective, self.best.objective, self.dual)
+        return gap_between(self._objective, self.best.objective, self.dual) + self._cancellation
 
     @property
     def is_within_tol(self) -> bool:
@@ -51,7 +60,7 @@ class Standing:
     @property
     def is_down_to_rounding(self) -> bool:
         """Whether the gap is the allowance for rounding, and no further work could lower it."""
-        allowance = rounding_allowance(self._objective, self.best.objective)
+        allowance = rounding_allowance(self._objective, self.best.objective) + self._cancellation
         return self.is_proved and self.best.objective - self.dual <= allowance / 8
 
     def is_worth_proving(self, glance: Glance) -> bool:
@@ -79,6 +88,7 @@ class Standing:
         self.bound = max(proof.bound, self.bound, key=lambda bound: bound.value)
         self.dual = self.bound.value
         self.is_proved = self._best_is_fresh = True
+        self._cancellation = cancellation_allowance(objective, self.best)
         if not self.is_provable:
             self.stationarity = stationarity(objective, point, objective.gradient(point.derivative))
             if self.first_stationarity == math.inf:

@@ -13,6 +13,7 @@ from .._loss import ignores_common_shift, is_compiled
 from .._model import LinearModel
 from .._objective import Objective, Start
 from .._problem import as_parameter
+from ._view import View
 
 # A rough start steps on this share of the examples, and is taken if it cuts the loss on some others to this share.
 _SHARE_OF_EXAMPLES = 1 / 8
@@ -32,7 +33,8 @@ def rough_start(objective: Objective, seed: int) -> Start:
     cold, n, loss = cold_start(objective), objective.num_examples, objective.loss
     ridge = objective.penalty.strong_convexity
     has_easy_examples = loss.is_classification and loss.has_conjugate and not loss.needs_smoothing
-    has_steps = objective.data.on_host and objective.ranks.size == 1 and is_compiled(loss) and ridge > 0
+    has_steps = objective.data.on_host and objective.ranks.size == 1 and is_compiled(loss)
+    has_steps = has_steps and objective.penalty.is_quadratic and ridge > 0
     if not (has_easy_examples and has_steps) or n < 2 * _TEST_EXAMPLES:
         return cold
     rng, examples, bias = np.random.default_rng(seed), objective.examples, torch.from_numpy(cold.bias)
@@ -47,14 +49,20 @@ def rough_start(objective: Objective, seed: int) -> Start:
     return Start(state.anchor.numpy(), cold.bias) if after < _CLEARLY_BETTER * before else cold
 
 
-def start_from(model: LinearModel, objective: Objective) -> Start:
+def start_from(model: LinearModel, view: View) -> Start:
     if not isinstance(model, LinearModel):
         raise TypeError(f"warm_start must be a result or a LinearModel, got {type(model).__name__}.")
-    k, d = objective.num_outputs, objective.data.width
-    weight = as_parameter(objective, "warm_start.weight", model.weight, [(k, d)])
+    objective, k = view.objective, view.objective.num_outputs
+    kept = model.weight
+    if isinstance(kept, torch.Tensor) and kept.shape == (k, view.width):
+        kept = view.kept(kept.T).T
+    else:
+        kept = view.kept(_arrays.as_tensor(as_parameter(objective, "warm_start.weight", kept, [(k, view.width)]))).T
+    weight = as_parameter(objective, "warm_start.weight", kept, [(k, objective.data.width)])
     bias = as_parameter(objective, "warm_start.bias", model.bias, [(k,)])
     if not all(_arrays.namespace(part).isfinite(part).all() for part in (weight, bias)):
         raise ValueError("warm_start has weights that are not finite.")
+    bias = view.own_bias(Start(weight, bias)) * objective.fit_intercept
     if ignores_common_shift(objective.loss) and objective.penalty.is_quadratic:
         weight -= objective.penalty.best_common_shift(weight)
-    return Start(weight, bias * objective.fit_intercept)
+    return Start(weight, bias)

@@ -48,7 +48,7 @@ def _steps(
     outputs: int | None,
 ) -> None:
     columns, y, mass, curvature, loss = data
-    values, indices, indptr = columns
+    values, indices, indptr, _ = columns
     weight, z, scratch, slopes = arrays
     k = count_of(outputs)
     for batch in range(len(offsets) - 1):

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..interface import Array
 from .jit import kernel
 from .rows import unsigned
 
+SMALL = 48
+
 
 def dot(left: Array, right: Array) -> float:
     return _dot(left.reshape(-1), right.reshape(-1))
+
+
+def small_cholesky(matrix: Array) -> Array | None:
+    """Return the upper factor, or ``None`` if there is none. For a few dozen rows this beats a call to LAPACK."""
+    upper = np.array(matrix, order="C")
+    return upper if _factor(upper) else None
 
 
 def cholesky_solve(upper: Array, right: Array) -> Array:
@@ -25,6 +35,21 @@ def _dot(left: Array, right: Array) -> float:
     for i in range(len(left)):
         total += left[i] * right[i]
     return total
+
+
+@kernel
+def _factor(matrix: Array) -> bool:
+    size = unsigned(len(matrix))
+    for i in range(size):
+        if not matrix[i, i] > 0:
+            return False
+        root = math.sqrt(matrix[i, i])
+        for other in range(size):
+            matrix[i, other] = matrix[i, other] / root if other >= i else 0.0
+        for row in range(i + unsigned(1), size):
+            for other in range(row, size):
+                matrix[row, other] -= matrix[i, row] * matrix[i, other]
+    return True
 
 
 @kernel

@@ -1,12 +1,13 @@
 """Element-wise passes over all examples.
 
 Each loop is written once, and inlined with a constant loss code for the common losses, so that those vectorise. The
-softmax is left to torch, which vectorises across classes.
+softmax of many examples is left to torch, which vectorises across classes.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from .rows import count_of, flat, outputs_of, unsigned
 from .threads import in_threads
 
 _WORK_FOR_A_LOSS = 6
+# Up to here, torch's calls take longer than its softmax saves.
+_FEW_PREDICTIONS = 5000
 
 # Targets, masses, predictions, and room for the derivatives.
 Arrays = tuple[Array, Array, Array, Array]
@@ -36,6 +39,9 @@ def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
 
 def evaluate(loss: Loss, y: Array, mass: Array, z: Array) -> tuple[float, Array]:
     """Return the weighted sum of the losses, and their derivatives."""
+    if loss[0] == MULTINOMIAL and z.size <= _FEW_PREDICTIONS:
+        slopes = np.empty_like(z)
+        return _softmax(y, mass, z, slopes), slopes
     if loss[0] == MULTINOMIAL:
         targets, logs = torch.from_numpy(y), torch.from_numpy(z).T.contiguous().log_softmax(0).T
         return -float(torch.from_numpy(mass) @ (targets * logs).sum(1)), (logs.exp_() - targets).contiguous().numpy()
@@ -104,6 +110,27 @@ def _losses(
     if loss[0] == SQUARED_HINGE:
         return _loss_loop((SQUARED_HINGE, 0.0), arrays, step, k, start, stop)
     return _loss_loop(loss, arrays, step, k, start, stop)
+
+
+@kernel
+def _softmax(y: Array, mass: Array, z: Array, slopes: Array) -> float:
+    total = 0.0
+    for j in range(len(z)):
+        top = 0
+        for c in range(z.shape[1]):
+            top = c if z[j, c] > z[j, top] else top
+        # The other classes are summed apart, so that a confident example's loss keeps its digits.
+        others, shortfall = 0.0, 0.0
+        for c in range(z.shape[1]):
+            slopes[j, c] = math.exp(z[j, c] - z[j, top])
+            others += slopes[j, c] * (c != top)
+            shortfall += y[j, c] * (z[j, top] - z[j, c])
+        for c in range(z.shape[1]):
+            slopes[j, c] = slopes[j, c] / (1 + others) - y[j, c]
+        if y[j, top] == 1:
+            slopes[j, top] = -others / (1 + others)
+        total += mass[j] * (shortfall + math.log1p(others))
+    return total
 
 
 @helper

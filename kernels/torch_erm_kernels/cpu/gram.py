@@ -7,7 +7,7 @@ import torch
 
 from ..interface import Array
 from .jit import kernel
-from .rows import Rows, column, prefetch_ahead, row_at, unsigned
+from .rows import Rows, centred, column, prefetch_ahead, row_at, unsigned
 from .threads import sum_in_threads
 
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
@@ -93,28 +93,31 @@ def _sample_rows(weights: Array, norms: Array, count: float, phase: float, rows:
 
 @kernel
 def _densify(X: Rows, rows: Array, roots: Array, out: Array, width: int) -> None:
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     for place in range(len(rows)):
         prefetch_ahead(X, rows, place, 32)
         first, start, root = unsigned(place * width), indptr[rows[place]], roots[place]
         for i in range(unsigned(width)):
             out[first + i] = 0.0
         for p in range(start, indptr[rows[place] + 1]):
-            out[first + column(indices, start, p)] = root * values[p]
+            at = column(indices, start, p)
+            out[first + at] = root * centred(values[p], centres, at)
         out[place * width + width - 1] = root
 
 
 @kernel
 def _add_pairs(X: Rows, rows: Array, weights: Array, half: Array, width: int) -> None:
     # Each pair of entries lands on one side of the diagonal, whichever its order in the row gives.
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     stride, last = unsigned(width), unsigned(width - 1)
     for place in range(len(rows)):
         prefetch_ahead(X, rows, place, 32)
         start, stop, weight = indptr[rows[place]], indptr[rows[place] + 1], weights[place]
         for p in range(start, stop):
-            first, value = column(indices, start, p) * stride, weight * values[p]
+            i = column(indices, start, p)
+            first, value = i * stride, weight * centred(values[p], centres, i)
             for other in range(p, stop):
-                half[first + column(indices, start, other)] += value * values[other]
+                at = column(indices, start, other)
+                half[first + at] += value * centred(values[other], centres, at)
             half[first + last] += value
         half[last * stride + last] += weight

@@ -15,6 +15,8 @@ from .threads import in_threads, sum_in_threads
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
 _DENSE_BLOCK = 1 << 18
+# Below this many multiply-adds, calling BLAS takes longer than our own loop.
+_WORK_FOR_BLAS = 30_000
 
 
 def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tensor:
@@ -31,7 +33,7 @@ def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
     count, k = len(X[2]) - 1 if index is None else len(index), weight.shape[1]
     if _suits_blas(X, k, index):
         right = torch.from_numpy(weight)
-        return torch.cat([block.to(right.dtype) @ right for block in _dense_blocks(X)]).numpy()
+        return torch.cat([_read(X, block, right.dtype) @ right for block in _dense_blocks(X)]).numpy()
     out = np.zeros((count, k), dtype=weight.dtype)
     task = functools.partial(_gather, X, index, weight.reshape(-1), outputs_of(weight), out.reshape(-1))
     in_threads(task, count, _work(X, count, k))
@@ -45,7 +47,7 @@ def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | No
         left, blocks = torch.from_numpy(coefficients), _dense_blocks(X)
         total = left.new_zeros(k, width)
         for block, part in zip(blocks, left.split(len(blocks[0])), strict=True):
-            total.addmm_(part.T, block.to(part.dtype))
+            total.addmm_(part.T, _read(X, block, part.dtype))
         return total.T.contiguous().numpy()
 
     def partial_sum(start: int, stop: int) -> Array:
@@ -70,7 +72,14 @@ def _work(X: Rows, rows: int, outputs: int) -> float:
 
 
 def _suits_blas(X: Rows, outputs: int, index: Array | None) -> bool:
-    return X[1] is None and index is None and outputs > 1 and len(X[0]) > 0
+    return X[1] is None and index is None and outputs > 1 and len(X[0]) * outputs > _WORK_FOR_BLAS
+
+
+def _read(X: Rows, block: Tensor, dtype: torch.dtype) -> Tensor:
+    if X[3] is None:
+        return block.to(dtype)
+    # Quicker than a subtraction across two precisions.
+    return block - torch.from_numpy(X[3]) if block.dtype == dtype else block.to(dtype).sub_(torch.from_numpy(X[3]))
 
 
 def _dense_blocks(X: Rows) -> tuple[Tensor, ...]:
@@ -104,7 +113,7 @@ def _count_entries(indptr: Array, index: Array) -> int:
 
 @kernel
 def _take_rows(X: Rows, index: Array, coordinates: Array, out: Array) -> bool:
-    values, indices, indptr = X
+    values, indices, indptr, _ = X
     count, in_order = 0, True
     for place in range(len(index)):
         prefetch_ahead(X, index, place, 32)

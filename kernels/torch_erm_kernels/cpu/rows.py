@@ -1,7 +1,8 @@
 """Loops over one row, shared by all kernels.
 
-A matrix reaches a kernel as ``X = (values, indices, indptr)``. Passing ``None`` for the indices of a dense matrix, or
-for the number of outputs when there is one, makes Numba compile a version without that case's cost.
+A matrix reaches a kernel as ``X = (values, indices, indptr, centres)``. Passing ``None`` for the indices of a dense
+matrix, for absent centres, or for the number of outputs when there is one, makes Numba compile a version without that
+case's cost.
 """
 
 from __future__ import annotations
@@ -12,9 +13,9 @@ import numpy as np
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import helper, ordered_helper, prefetch
+from .jit import exact_helper, helper, ordered_helper, prefetch
 
-Rows: TypeAlias = tuple[Array, Any, Array]
+Rows: TypeAlias = tuple[Array, Any, Array, Any]
 
 # How many draws ahead a kernel starts to fetch a row.
 LOOKAHEAD = 6
@@ -24,7 +25,8 @@ def as_rows(matrix: Matrix) -> Rows:
     indices = matrix.indices
     # Unsigned indices spare the test for a negative one on every access.
     unsigned = None if indices is None else indices.numpy().view(f"u{indices.element_size()}")
-    return matrix.values.numpy(), unsigned, matrix.indptr.numpy().view(np.uint64)
+    centres = None if matrix.centres is None else matrix.centres.numpy()
+    return matrix.values.numpy(), unsigned, matrix.indptr.numpy().view(np.uint64), centres
 
 
 def flat(tensor: Tensor) -> Array:
@@ -61,6 +63,14 @@ def column(indices: Array | None, start: Any, position: Any) -> Any:
     return np.uint64(indices[position])
 
 
+@exact_helper
+def centred(value: Any, centres: Array | None, i: Any) -> Any:
+    # Strict, so that the difference is taken before any product, and is exact where the two are close.
+    if centres is None:
+        return value
+    return value - centres[i]
+
+
 @helper
 def shrink(value: float, threshold: float | None) -> float:
     if threshold is None:
@@ -69,40 +79,43 @@ def shrink(value: float, threshold: float | None) -> float:
 
 
 @helper
-def _dense_dot(values: Array, start: Any, stop: Any, vector: Array, threshold: float | None) -> float:
+def _dense_dot(values: Array, centres: Any, start: Any, stop: Any, vector: Array, threshold: float | None) -> float:
     total = 0.0
     for p in range(start, stop):
-        total += values[p] * shrink(vector[p - start], threshold)
+        total += centred(values[p], centres, p - start) * shrink(vector[p - start], threshold)
     return total
 
 
 @ordered_helper
-def _dot(values: Array, indices: Array | None, p: Any, stop: Any, vector: Array, threshold: float | None) -> float:
+def _dot(
+    values: Array, indices: Array | None, centres: Any, p: Any, stop: Any, vector: Array, threshold: float | None
+) -> float:
     if indices is None:
-        return _dense_dot(values, p, stop, vector, threshold)
+        return _dense_dot(values, centres, p, stop, vector, threshold)
     # A fixed order keeps the compiler from vector gathers, which take twice as long as these two plain sums.
     even, odd, one = 0.0, 0.0, unsigned(1)
     while p + one < stop:
-        even += values[p] * shrink(vector[indices[p]], threshold)
-        odd += values[p + one] * shrink(vector[indices[p + one]], threshold)
+        even += centred(values[p], centres, indices[p]) * shrink(vector[indices[p]], threshold)
+        odd += centred(values[p + one], centres, indices[p + one]) * shrink(vector[indices[p + one]], threshold)
         p += one + one
     if p < stop:
-        even += values[p] * shrink(vector[indices[p]], threshold)
+        even += centred(values[p], centres, indices[p]) * shrink(vector[indices[p]], threshold)
     return even + odd
 
 
 @helper
 def row_dot(X: Rows, j: Any, vector: Array, threshold: float | None) -> float:
-    values, indices, indptr = X
-    return _dot(values, indices, indptr[unsigned(j)], indptr[unsigned(j + 1)], vector, threshold)
+    values, indices, indptr, centres = X
+    return _dot(values, indices, centres, indptr[unsigned(j)], indptr[unsigned(j + 1)], vector, threshold)
 
 
 @helper
 def row_add(X: Rows, j: Any, factor: float, vector: Array) -> None:
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     start = indptr[unsigned(j)]
     for p in range(start, indptr[unsigned(j + 1)]):
-        vector[column(indices, start, p)] += factor * values[p]
+        i = column(indices, start, p)
+        vector[i] += factor * centred(values[p], centres, i)
 
 
 @helper
@@ -113,10 +126,11 @@ def gather_row(
     if outputs is None:
         out[unsigned(at)] += scale * row_dot(X, j, weight, threshold)
     else:
-        values, indices, indptr = X
+        values, indices, indptr, centres = X
         start, k = indptr[j], unsigned(outputs)
         for p in range(start, indptr[j + 1]):
-            first, value = column(indices, start, p) * k, scale * values[p]
+            i = column(indices, start, p)
+            first, value = i * k, scale * centred(values[p], centres, i)
             for c in range(k):
                 out[unsigned(at) + c] += value * shrink(weight[first + c], threshold)
 
@@ -128,10 +142,11 @@ def scatter_row(X: Rows, j: Any, coefficients: Array, at: int, outputs: int | No
         if coefficients[unsigned(at)] != 0:
             row_add(X, j, scale * coefficients[unsigned(at)], out)
     else:
-        values, indices, indptr = X
+        values, indices, indptr, centres = X
         start, k = indptr[j], unsigned(outputs)
         for p in range(start, indptr[j + 1]):
-            first, value = column(indices, start, p) * k, scale * values[p]
+            i = column(indices, start, p)
+            first, value = i * k, scale * centred(values[p], centres, i)
             for c in range(k):
                 out[first + c] += value * coefficients[unsigned(at) + c]
 
@@ -153,7 +168,7 @@ def _prefetch_span(array: Array | None, start: Any, reach: int) -> None:
 @helper
 def prefetch_ahead(X: Rows, members: Array, place: int, reach: int) -> Any:
     """Start fetching the row that is ``LOOKAHEAD`` draws away. Return one twice as far, for the caller's arrays."""
-    values, indices, indptr = X
+    values, indices, indptr, _ = X
     last = len(members) - 1
     near, far = members[unsigned(min(place + LOOKAHEAD, last))], members[unsigned(min(place + 2 * LOOKAHEAD, last))]
     prefetch(indptr, far)

@@ -9,11 +9,13 @@ import numpy as np
 
 from ..interface import Array, Matrix
 from .jit import exact_kernel, helper, kernel
-from .rows import Rows, as_rows, column, unsigned
+from .rows import Rows, as_rows, centred, column, unsigned
 from .threads import in_threads, sum_in_threads
 
 # 2⁶⁴ over the golden ratio.
 _ODD_FACTOR = 0x9E3779B97F4A7C15
+_SMALL_TABLE = 2**22
+_COLUMNS_FOR_AN_ENTRY = 32
 
 
 def row_squares(matrix: Matrix, factors: Array | None = None) -> Array:
@@ -70,16 +72,25 @@ def digest(matrix: Matrix) -> int:
     return sum(map(int, in_threads(task, matrix.shape[0], len(matrix.values)))) % 2**64
 
 
+def suits_a_table(matrix: Matrix) -> bool:
+    """Tell whether an array over all columns is quicker than sorting the entries."""
+    return matrix.shape[1] <= max(_SMALL_TABLE, _COLUMNS_FOR_AN_ENTRY * len(matrix.values))
+
+
 def is_in_order(matrix: Matrix) -> bool:
     """Tell whether every row's indices rise and are in range. ``indptr`` must be sound."""
-    _, indices, indptr = as_rows(matrix)
+    _, indices, indptr, _ = as_rows(matrix)
     task = functools.partial(_is_in_order, indices, indptr, matrix.shape[1])
     return all(in_threads(task, matrix.shape[0], len(indices) / 2))
 
 
 def has_repeats(matrix: Matrix) -> bool:
     """Tell whether a row holds a column twice. The indices must be in range."""
-    _, indices, indptr = as_rows(matrix)
+    _, indices, indptr, _ = as_rows(matrix)
+    if not suits_a_table(matrix):
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr.numpy()))
+        order = np.lexsort((indices, rows))
+        return bool(((np.diff(indices[order]) == 0) & (np.diff(rows[order]) == 0)).any())
 
     def task(start: int, stop: int) -> bool:
         return _has_repeats(indices, indptr, np.full(matrix.shape[1], -1), start, stop)
@@ -96,54 +107,57 @@ def _factor(factors: Array | None, i: int) -> float:
 
 @kernel
 def _row_squares(X: Rows, factors: Array | None, out: Array, start: int, stop: int) -> None:
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     for j in range(start, stop):
         total, first = 0.0, indptr[j]
         for p in range(first, indptr[j + 1]):
-            value = np.float64(values[p])
-            total += _factor(factors, column(indices, first, p)) * value * value
+            i = column(indices, first, p)
+            value = np.float64(centred(values[p], centres, i))
+            total += _factor(factors, i) * value * value
         out[j] = total
 
 
 @kernel
 def _column_sums(X: Rows, factors: Array, squares: bool, out: Array, start: int, stop: int) -> None:
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     for j in range(start, stop):
         factor, first = factors[j], indptr[j]
         for p in range(first, indptr[j + 1] if factor != 0 else first):
-            value = np.float64(values[p])
-            out[column(indices, first, p)] += factor * (value * value if squares else value != 0)
+            i = column(indices, first, p)
+            value = np.float64(centred(values[p], centres, i))
+            out[i] += factor * (value * value if squares else value != 0)
 
 
 @kernel
 def _row_counts(X: Rows, out: Array) -> None:
-    values, _, indptr = X
+    values, indices, indptr, centres = X
     for j in range(len(out)):
         for p in range(indptr[j], indptr[j + 1]):
-            out[j] += values[p] != 0
+            out[j] += centred(values[p], centres, column(indices, indptr[j], p)) != 0
 
 
 @kernel
 def _groups_touching(X: Rows, members: Array, offsets: Array, last_group: Array, out: Array) -> None:
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     for group in range(len(offsets) - 1):
         for place in range(offsets[group], offsets[group + 1]):
             j = members[place]
             for p in range(indptr[j], indptr[j + 1]):
                 i = column(indices, indptr[j], p)
-                if values[p] != 0 and last_group[i] != group:
+                if centred(values[p], centres, i) != 0 and last_group[i] != group:
                     last_group[i] = group
                     out[i] += 1
 
 
 @kernel
 def _squares_within_groups(X: Rows, offsets: Array, counts: Array, out: Array) -> None:
-    values, indices, indptr = X
+    values, indices, indptr, centres = X
     for group in range(len(offsets) - 1):
         for stage in range(3):
             for j in range(offsets[group], offsets[group + 1]):
                 for p in range(indptr[j], indptr[j + 1]):
-                    i, value = column(indices, indptr[j], p), np.float64(values[p])
+                    i = column(indices, indptr[j], p)
+                    value = np.float64(centred(values[p], centres, i))
                     if stage == 0:
                         counts[i] += value != 0
                     elif stage == 1:
@@ -162,7 +176,7 @@ def _scramble(bits: Any) -> Any:
 
 @exact_kernel
 def _digest(X: Rows, start: int, stop: int) -> Any:
-    values, indices, indptr = X
+    values, indices, indptr, _ = X
     total = unsigned(0)
     for j in range(start, stop):
         first, row = indptr[j], _scramble(unsigned(j + 1))

@@ -12,7 +12,7 @@ def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tenso
     if matrix.indices is None:
         return _dense_rows(matrix, index).to(weight.dtype) @ weight
     rows, positions = entries_of(matrix, index)
-    products = matrix.values[positions, None] * weight[matrix.indices[positions]]
+    products = _values_at(matrix, positions)[:, None] * weight[matrix.indices[positions]]
     count = matrix.shape[0] if index is None else len(index)
     return weight.new_zeros(count, weight.shape[1]).index_add_(0, rows, products.to(weight.dtype))
 
@@ -21,7 +21,7 @@ def scatter(matrix: Matrix, coefficients: Tensor, index: Tensor | None = None) -
     if matrix.indices is None:
         return _dense_rows(matrix, index).to(coefficients.dtype).T @ coefficients
     rows, positions = entries_of(matrix, index)
-    products = (matrix.values[positions, None] * coefficients[rows]).to(coefficients.dtype)
+    products = (_values_at(matrix, positions)[:, None] * coefficients[rows]).to(coefficients.dtype)
     total = coefficients.new_zeros(matrix.shape[1], coefficients.shape[1])
     return total.index_add_(0, matrix.indices[positions].long(), products)
 
@@ -39,11 +39,19 @@ def entries_of(matrix: Matrix, index: Tensor | None) -> tuple[Tensor, Tensor]:
 
 def _dense_rows(matrix: Matrix, index: Tensor | None) -> Tensor:
     dense = matrix.values.view(matrix.shape)
-    return dense if index is None else dense[index]
+    rows = dense if index is None else dense[index]
+    return rows if matrix.centres is None else rows - matrix.centres
+
+
+def _values_at(matrix: Matrix, positions: Tensor) -> Tensor:
+    if matrix.centres is None or matrix.indices is None:
+        return matrix.values[positions]
+    return matrix.values[positions] - matrix.centres[matrix.indices[positions]]
 
 
 def column_squares(matrix: Matrix, factors: Tensor) -> Tensor:
     """Return ``sum_j factors[j] * X[j, i]²`` for each column ``i``."""
+    matrix = matrix.written_out()
     squares = matrix._replace(values=matrix.values.to(factors.dtype).square())
     return scatter(squares, factors[:, None])[:, 0]
 
@@ -53,17 +61,19 @@ def dense_rows(matrix: Matrix, index: Tensor) -> Tensor:
     if matrix.indices is None:
         return _dense_rows(matrix, index)
     rows, positions = entries_of(matrix, index)
-    dense = matrix.values.new_zeros(len(index), matrix.shape[1])
-    return dense.index_put_((rows, matrix.indices[positions].long()), matrix.values[positions])
+    values = _values_at(matrix, positions)
+    dense = values.new_zeros(len(index), matrix.shape[1])
+    return dense.index_put_((rows, matrix.indices[positions].long()), values)
 
 
 def take_columns(matrix: Matrix, columns: Tensor) -> Matrix:
     """Return a copy of the chosen columns."""
     n, d = matrix.shape
+    centres = None if matrix.centres is None else matrix.centres[columns]
     if matrix.indices is None:
-        return Matrix.from_dense(matrix.values.view(n, d)[:, columns])
+        return Matrix.from_dense(matrix.values.view(n, d)[:, columns])._replace(centres=centres)
     places = columns.new_full((d,), -1).index_put_((columns,), torch.arange(len(columns), device=columns.device))
     indices = places[matrix.indices.long()]
     kept = indices >= 0
     counts = torch.nn.functional.pad(kept.cumsum(0), (1, 0))
-    return Matrix(matrix.values[kept], indices[kept], counts[matrix.indptr], (n, len(columns)), matrix.longest)
+    return Matrix(matrix.values[kept], indices[kept], counts[matrix.indptr], (n, len(columns)), matrix.longest, centres)

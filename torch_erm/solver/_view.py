@@ -1,0 +1,154 @@
+"""The variables in which a solve works: without empty columns, and with centred columns and targets.
+
+That changes no value of the objective. Scaling needs no such change, as every method divides by the columns' sizes.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_erm_kernels.cpu import columns, statistics
+from torch_erm_kernels.interface import Array
+
+from .. import _arrays
+from .._loss import depends_on_residual
+from .._objective import Objective, Start
+from ..data._centres import centres_for
+from ..data._operator import Operator
+
+# Empty columns are dropped once at most this share occurs. That renumbers sparse entries, but copies dense ones.
+_SPARSE_SHARE = 2 / 3
+_DENSE_SHARE = 1 / 2
+# Targets are centred once their size is this many times their spread.
+_FAR_TARGETS = 1e3
+
+
+@dataclass(frozen=True)
+class View:
+    """``objective`` has the columns ``features``, less ``centres``, and the targets less ``level``."""
+
+    objective: Objective
+    width: int
+    features: Array | None = None
+    centres: Array | None = None
+    level: Array | None = None
+
+    @classmethod
+    def identity(cls, objective: Objective) -> View:
+        return cls(objective, objective.data.width)
+
+    @classmethod
+    def of(cls, objective: Objective, features: Array | None) -> View:
+        """``features`` comes from ``features_that_occur``."""
+        view = cls(_narrowed(objective, features), objective.data.width, features)
+        if not objective.fit_intercept:
+            return view
+        centred, centres = _with_centred_columns(view.objective)
+        levelled, level = _with_centred_targets(centred)
+        return cls(levelled, view.width, features, centres, level)
+
+    @property
+    def shifts_bias(self) -> bool:
+        return self.centres is not None or self.level is not None
+
+    @property
+    def name(self) -> str:
+        """Tells views apart, for stored state. It is empty for the user's own variables."""
+        parts = [part.tobytes() for part in (self.features, self.centres, self.level) if part is not None]
+        return hashlib.sha256(b"".join(parts)).hexdigest() if parts else ""
+
+    def kept(self, weight: Tensor) -> Tensor:
+        """Return the rows of a user's weight, features × outputs, that the view has."""
+        return weight if self.features is None else weight[torch.from_numpy(self.features).to(weight.device)]
+
+    def widened(self, weight: Tensor) -> Tensor:
+        """Return the view's weight as the user gets it: outputs × features."""
+        if self.features is None:
+            return weight.T.clone(memory_format=torch.contiguous_format)
+        rows = weight.T.cpu().numpy()
+        # NumPy's zeros take no memory until they are written to.
+        wide = np.zeros((len(rows), self.width), dtype=rows.dtype)
+        wide[:, self.features] = rows
+        return torch.from_numpy(wide).to(weight.device)
+
+    def users_bias(self, start: Start) -> _arrays.Values:
+        return self._shifted(start, -1)
+
+    def own_bias(self, start: Start) -> _arrays.Values:
+        """The inverse of ``users_bias``, up to one rounding of the result."""
+        return self._shifted(start, 1)
+
+    def _shifted(self, start: Start, sign: int) -> _arrays.Values:
+        if not self.shifts_bias:
+            return start.bias
+        weight, bias = (_arrays.to_host(part).astype(np.float64, copy=False) for part in start)
+        terms = [bias[None]] if self.level is None else [bias[None], -sign * self.level[None]]
+        if self.centres is not None:
+            # Products of halves are exact, and so is fsum, however much cancels.
+            used = (self.centres != 0) & weight.any(1)
+            terms += [sign * x * w for x in _halves(self.centres[used, None]) for w in _halves(weight[used])]
+        shifted = np.array([math.fsum(column) for column in np.concatenate(terms).T.tolist()])
+        return _arrays.like(start.bias, shifted)
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    """Split numbers into two parts of at most 26 bits each."""
+    scaled = values * (2.0**27 + 1)
+    high = scaled - (scaled - values)
+    return high, values - high
+
+
+def features_that_occur(objective: Objective) -> Array | None:
+    """Return the columns that are not empty on every rank, or ``None`` if they are most of them."""
+    matrix = objective.data.host_matrix
+    most = int(matrix.shape[1] * (_DENSE_SHARE if matrix.indices is None else _SPARSE_SHARE))
+    found = objective.ranks.gather(columns.occurring_columns(matrix, most))
+    parts = [part for part in found if part is not None]
+    if len(parts) < len(found):
+        return None
+    features = parts[0] if len(parts) == 1 else np.unique(np.concatenate(parts))
+    # The methods need a column, even if it is empty.
+    return features if len(features) else np.zeros(1, dtype=np.int64)
+
+
+def _narrowed(objective: Objective, features: Array | None) -> Objective:
+    if features is None:
+        return objective
+    data = objective.data
+    matrix = columns.narrowed(data.host_matrix, features).to(data.matrix.values.device)
+    penalty = objective.penalty.restricted(objective.own(features))
+    return objective.but(data=Operator.of(matrix, data.squared_norms, data.ranks, data.backend_name), penalty=penalty)
+
+
+def _with_centred_columns(objective: Objective) -> tuple[Objective, Array | None]:
+    data = objective.data
+    # Only on the CPU are the centres taken off as the entries are read. Elsewhere they cost a copy.
+    needs_copy = not data.matrix.values.is_cpu or data.backend_name == "triton"
+    summary = objective.host_mass, objective.mean_squared_norm, data.ranks
+    centres = centres_for(data.host_matrix, *summary, only_if_needed=needs_copy)
+    if centres is None:
+        return objective, None
+    matrix = data.host_matrix._replace(centres=torch.from_numpy(centres))
+    squared_norms = statistics.row_squares(matrix)
+    if needs_copy:
+        matrix = matrix.written_out()
+        matrix = matrix._replace(values=matrix.values.to(objective.mass_tensor.dtype)).to(data.matrix.values.device)
+    return objective.but(data=Operator.of(matrix, squared_norms, data.ranks, data.backend_name)), centres
+
+
+def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None]:
+    if not depends_on_residual(objective.loss):
+        return objective, None
+    level = objective.best_constant()
+    residuals = objective.targets - level
+    if not objective.target_size > _FAR_TARGETS * math.sqrt(objective.mean_product(residuals, residuals)):
+        return objective, None
+    size = max(objective.ranks.gather(float((abs(residuals) * (objective.mass > 0)[:, None]).max())))
+    centred = objective.but(target_tensor=_arrays.as_tensor(residuals), target_size=size)
+    return centred, _arrays.to_host(level).astype(np.float64)
