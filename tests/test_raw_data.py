@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 import torch
 from sklearn import datasets
@@ -126,7 +127,22 @@ def test_other_losses_on_huge_columns_and_weak_penalties(kind, loss, l1):
     is_usual = np.arange(X.shape[1]) < 3
     tame = (X - X.mean(0)) / np.where(is_usual, 1, X.std(0))
     best = plain.optimum(tame, y, loss=loss, l2=l2 * is_usual, l1=l1 * is_usual)
-    assert (result.objective, epochs(result) < 30) == (pytest.approx(best, rel=2e-6), True)
+    weight, bias = result.weight.numpy(), result.bias.numpy()
+    found = plain.objective(X - X.mean(0), y, weight, bias + weight @ X.mean(0), loss=loss, l2=l2, l1=l1)
+    assert (result.objective, epochs(result) < 30) == (pytest.approx(found, rel=1e-9), True)
+    assert best * (1 - 1e-4) <= found <= best + result.gap + 1e-12
+
+
+@pytest.mark.parametrize("kind", ["milliseconds", "nanoseconds", "C=1e42"])
+def test_the_hinge_on_huge_columns_and_weak_penalties(kind):
+    X, _, l2 = awkward(kind)
+    y, l1 = np.arange(80) % 2, 1e-3 * (kind != "C=1e42")
+    result = erm.solve(erm.Problem(X, y, loss="hinge", l2=l2 * (not l1), l1=l1))
+    is_usual, signs = np.arange(X.shape[1]) < 3, 2.0 * y[:, None] - 1
+    signed = signs * (X - X.mean(0)) / np.where(is_usual, 1, X.std(0))
+    costs = np.r_[l1 * is_usual, l1 * is_usual, 0, 0, np.full(80, 1 / 80)]
+    best = scipy.optimize.linprog(costs, -np.hstack([signed, -signed, signs, -signs, np.eye(80)]), -np.ones(80)).fun
+    assert -1e-9 <= result.objective - best <= result.gap + 1e-9
 
 
 @pytest.mark.parametrize("kind", ["exact line", "repeated column", "offsets without an intercept"])
@@ -229,7 +245,8 @@ def test_shifted_predictions_are_the_same_up_to_the_datas_rounding(method, backe
 
 
 def test_columns_of_any_scale_converge():
-    for seed in range(ROUNDS):
+    # At 275, a softmax whose classes' Hessians, taken apart, need thousands of iterations.
+    for seed in (*range(ROUNDS), 275):
         rng, X, y, options = random_problem(seed)
         X = (X + rng.choice([0, 5])) * 10.0 ** rng.uniform(-6, 6, X.shape[1])
         result = erm.solve(

@@ -16,8 +16,8 @@ _SAMPLE = 64
 # Centring pays once the means make up this share of the rows' squared norms, or one mean is so many spreads from 0.
 _SHARE_OF_NORMS = 1 / 3
 _FAR = 8
-# From here on, a product with the column loses digits that a proof needs.
-_VERY_FAR = 1e4
+# From here on, a Hessian or a product with the column starts to lose digits that matter.
+_VERY_FAR = 100
 
 
 def centres_for(

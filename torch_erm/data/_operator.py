@@ -20,6 +20,9 @@ from ._ranks import Ranks
 
 # Rows are made dense for a matrix product this many entries at a time.
 _DENSE_BLOCK = 1 << 22
+# A sample has missed a feature if it holds less than this share of its square. Any other is left as it is: raising
+# the diagonal of a column with an offset would swamp its spread.
+_MISSED = 0.7
 
 
 class Counts(NamedTuple):
@@ -98,7 +101,8 @@ class Operator:
         if len(rows) < np.count_nonzero(on_host):
             # A rare feature may miss the sample, and too small a curvature does far more harm than too large a one.
             diagonal = _arrays.diagonal_of(total)
-            diagonal[:] = _arrays.namespace(total).maximum(diagonal, self._own_squares(weights))
+            exact = self._own_squares(weights)
+            diagonal[:] = _arrays.namespace(total).where(diagonal < _MISSED * exact, exact, diagonal)
         return self.ranks.sum(total)
 
     def columns(self, features: Values) -> Operator:

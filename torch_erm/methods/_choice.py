@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from .._objective import Objective, Start
 from ._costs import Costs
 from ._interface import Method
@@ -13,12 +11,15 @@ from ._quasi_newton import QuasiNewton
 from ._separately import Separately
 
 
-def full_pass_method(objective: Objective, start: Start, seed: int) -> Method:
+def full_pass_method(objective: Objective, start: Start, tol: float, seed: int) -> Method:
     if suits_interior_point(objective):
         return InteriorPoint(objective, start)
-    build: Callable[[Objective, Start], Method] = ProximalNewton
-    if objective.penalty.is_quadratic:
-        build = lambda objective, start: QuasiNewton(objective, start, seed)  # noqa: E731
+
+    def build(objective: Objective, start: Start) -> Method:
+        if objective.penalty.is_quadratic:
+            return QuasiNewton(objective, start, tol, seed)
+        return ProximalNewton(objective, start, tol)
+
     return Separately(objective, start, build) if _outputs_go_apart(objective) else build(objective, start)
 
 

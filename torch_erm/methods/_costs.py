@@ -51,7 +51,7 @@ class Costs(NamedTuple):
         # Dense rows take half as long for each entry.
         products = entries * (1 + (k - 1) * _FURTHER_OUTPUT) * (1 if data.matrix.indices is None else 2)
         iteration = products + _PER_NUMBER * k * (n + width) + _PER_ITERATION
-        factorisation = hessians * (width**3 / BLAS_ADVANTAGE / 2 + 8 * width**2)
+        factorisation = hessians * _factorisation(width)
         if hessians * width**2 > _MOST_ENTRIES:
             factorisation = math.inf
         row = hessians * gram_row_cost(width, squared_lengths / n)
@@ -68,5 +68,13 @@ class Costs(NamedTuple):
         """Whether even a whole Hessian costs little more than the calls around it."""
         return self.hessian(self.num_rows) < _FEW_CALLS * _PER_ITERATION
 
+    def jointly(self, unknowns: int) -> Costs:
+        """Return the prices with one dense Hessian over all outputs."""
+        return self._replace(row=self.row + unknowns**2 / BLAS_ADVANTAGE, factorisation=_factorisation(unknowns))
+
     def hessian(self, rows: float) -> float:
         return self.factorisation + self.row * min(rows, self.num_rows)
+
+
+def _factorisation(size: int) -> float:
+    return size**3 / BLAS_ADVANTAGE / 2 + 8 * size**2

@@ -20,6 +20,7 @@ from .._objective import Objective, Point, Start
 from ._costs import Costs
 from ._interface import Glance, Metrics, Proof
 from ._kinks import Kinks
+from ._tight_bound import tight_bound
 
 # It is taken while a Hessian costs at most this many iterations of L-BFGS, or next to nothing.
 _DEAREST_HESSIAN = 150
@@ -29,7 +30,9 @@ _STRIDE = 0.995
 # An output rests while its barrier is below this share of the largest, or is lost in the rounding of its loss.
 _RESTING = 1e-3
 _LEAST_BARRIER = 1e-19
+# From this barrier on, rounding matters. A bound is loose if it leaves so many times the barrier's gap.
 _LATE = 1e-7
+_LOOSE = 10
 
 
 def suits_interior_point(objective: Objective) -> bool:
@@ -104,10 +107,17 @@ class InteriorPoint:
         self.iterations += 1
 
     def glance(self) -> Glance:
-        return Glance(self._point(), -math.inf, float(self._barrier.sum()) * self._total_share)
+        gap = float(self._barrier.sum()) * self._total_share
+        return Glance(self._point(gap), -math.inf, gap)
 
     def prove(self, glance: Glance) -> Proof:
-        return Proof(glance.point, best_bound(self._objective, glance.point, self._duals()))
+        objective, point, duals = self._objective, glance.point, self._duals()
+        bound = best_bound(objective, point, duals)
+        if glance.gap < _LATE * point.objective and point.objective - bound.value > _LOOSE * glance.gap:
+            curvature = _arrays.contiguous(self._here.losses.stiffness().T * objective.mass)
+            tight = tight_bound(objective, point._replace(derivative=-duals), -objective.gradient(duals), curvature)
+            bound = tight if tight is not None and tight.value > bound.value else bound
+        return Proof(point, bound)
 
     def metrics(self) -> Metrics:
         return {"step_size": 1.0}
@@ -140,7 +150,7 @@ class InteriorPoint:
         headroom, footroom = self._here.losses.rooms
         return _arrays.namespace(headroom).where(footroom < headroom, self._low + footroom, self._high - headroom)
 
-    def _point(self) -> Point:
+    def _point(self, gap: float) -> Point:
         """Return the iterate, with 0 for each weight that only the barrier keeps from it."""
         objective, (x, _, weights) = self._objective, self._here
         if not self.iterations:
@@ -148,9 +158,12 @@ class InteriorPoint:
         point = objective.evaluate(x[:-1], x[-1], self._predictions)
         if weights is None:
             return point
-        # A weight's part in the objective and its slope's distance from ±l1 have a product that tends to 0.
-        distance = _arrays.namespace(x).minimum(*weights.rooms) / self._l1
-        return objective.evaluate(x[:-1] * (self._l1 * abs(x[:-1]) > distance * point.objective), x[-1])
+        # A weight's part in the penalty and its slope's distance from ±l1 have a product that tends to 0.
+        sizes, distance = abs(x[:-1]), _arrays.namespace(x).minimum(*weights.rooms) / self._l1
+        is_held = self._l1 * sizes > distance * point.objective
+        # That never shows for a huge column, whose weight costs nothing. Its part in the predictions does.
+        matters = sizes * objective.column_squares[:, None] ** 0.5 > (gap / point.objective) ** 0.25
+        return objective.evaluate(x[:-1] * (is_held | matters), x[-1])
 
     def _barrier_at(self, iterate: _Iterate) -> Values:
         total = self._objective.mean(iterate.losses.products())

@@ -1,12 +1,15 @@
-"""Approximate inverse Hessians of the objective, with the outputs taken apart."""
+"""Approximate inverse Hessians of the objective."""
 
 from __future__ import annotations
 
 from typing import Protocol
 
+import numpy as np
+
 from .. import _arrays
 from .._arrays import Values
 from .._objective import Objective
+from ._softmax import joint_hessian, with_shared_shifts_curved
 
 # Stands in for a penalty where there is none.
 _LEAST_RIDGE = 1e-14
@@ -48,6 +51,25 @@ class Factored:
             factor = self._factors[output % len(self._factors)]
             result[: self._size, output] = _arrays.cholesky_solve(factor, vector[: self._size, output])
         return result
+
+
+class Joint:
+    """The softmax's whole Hessian."""
+
+    def __init__(self, objective: Objective, curvature: Values, derivative: Values) -> None:
+        width = objective.data.width + 1
+        hessian = _arrays.to_host(joint_hessian(objective, objective.data, derivative, curvature))
+        hessian = with_shared_shifts_curved(hessian, np.ones(width, dtype=bool))
+        for diagonal in np.split(_arrays.diagonal_of(hessian), objective.num_outputs):
+            _add_penalty(objective, diagonal)
+        self._fitted = np.flatnonzero((np.arange(len(hessian)) % width < width - 1) | objective.fit_intercept)
+        self._factor = _arrays.cholesky(hessian[self._fitted].take(self._fitted, 1))
+
+    def __call__(self, vector: Values) -> Values:
+        result = np.zeros(vector.shape[::-1])
+        right = _arrays.to_host(vector).T.ravel()[self._fitted]
+        result.flat[self._fitted] = _arrays.cholesky_solve(self._factor, right)
+        return _arrays.like(vector, result.T.copy())
 
 
 def _add_penalty(objective: Objective, diagonal: Values) -> Values:

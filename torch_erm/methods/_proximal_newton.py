@@ -45,8 +45,8 @@ _VERY_WEAK = 1e6
 class ProximalNewton(SecondOrder):
     """Each iteration nearly solves the problem on the features in use and those that most want to be."""
 
-    def __init__(self, objective: Objective, start: Start) -> None:
-        super().__init__(objective, start)
+    def __init__(self, objective: Objective, start: Start, tol: float) -> None:
+        super().__init__(objective, start, tol)
         self._working: WorkingSet | None = None
         self._damping = _LEAST_DAMPING
         # The multiple of the penalty that is being solved for.

@@ -13,8 +13,9 @@ from ._costs import Costs
 from ._curvature import is_stale
 from ._line_search import Probe, search
 from ._pairs import Pairs
-from ._preconditioners import Diagonal, Factored, Preconditioner
+from ._preconditioners import Diagonal, Factored, Joint, Preconditioner
 from ._second_order import SecondOrder
+from ._softmax import has_joint_hessian
 
 # The sample grows by this factor once the iterations have cost as much as the larger Hessian, and a few more.
 _GROWTH = 4
@@ -23,6 +24,8 @@ _FREE_ITERATIONS = 5
 _REVIEW_SHARE = 1 / 3
 _DIAGONAL_ITERATIONS = 8
 _OLDEST = 20
+_ITERATIONS_APART = 20
+_JOINT_HESSIANS = 4
 # A step far from 1 shows a poor model, as when a few examples have crossed a kink.
 _SHORTEST_GOOD_STEP = 0.5
 _LONGEST_GOOD_STEP = 2
@@ -44,8 +47,8 @@ class QuasiNewton(SecondOrder):
     Whenever the iterations since the last one have cost more than a better one would, it is replaced.
     """
 
-    def __init__(self, objective: Objective, start: Start, seed: int) -> None:
-        super().__init__(objective, start)
+    def __init__(self, objective: Objective, start: Start, tol: float, seed: int) -> None:
+        super().__init__(objective, start, tol)
         self._seed = seed
         self._costs = costs = Costs.of(objective)
         # With 0 rows, only the diagonal is used.
@@ -58,6 +61,7 @@ class QuasiNewton(SecondOrder):
         # The cost of the iterations since the sample last grew.
         self._effort = 0.0
         self._last_length = 1.0
+        self._is_joint = False
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "rows": self._rows}
@@ -90,6 +94,11 @@ class QuasiNewton(SecondOrder):
         self._effort = 0.0
 
     def _reviewed_model(self) -> _Model:
+        if self._is_time_to_couple():
+            self._is_joint = True
+            self._costs = self._costs.jointly(len(self.x.reshape(-1)))
+            self._rows = self._costs.num_rows
+            self._start_afresh()
         costs, model, rows = self._costs, self._model, self._rows
         if model is None:
             return self._new_model(self._curvature(self._here()))
@@ -110,12 +119,24 @@ class QuasiNewton(SecondOrder):
             self._effort = 0.0
         return self._new_model(curvature) if grows or stale or model.age >= _OLDEST else model
 
+    def _is_time_to_couple(self) -> bool:
+        """Tell whether the softmax's classes, taken apart, have cost several of their joint Hessians."""
+        objective = self.objective
+        if self._is_joint or self.iterations < _ITERATIONS_APART or not has_joint_hessian(objective, objective.data):
+            return False
+        joint = self._costs.jointly(len(self.x.reshape(-1)))
+        return self.iterations * joint.iteration > _JOINT_HESSIANS * joint.hessian(joint.num_rows)
+
     def _new_model(self, curvature: Values) -> _Model:
-        objective, share = self.objective, self._rows / self._costs.num_rows
-        seed = self._seed + self.iterations
-        self._model = _Model(
-            Factored(objective, curvature, share, seed) if share else Diagonal(objective, curvature), curvature
-        )
+        preconditioner: Preconditioner
+        if self._is_joint:
+            preconditioner = Joint(self.objective, curvature, self._here().derivative)
+        elif self._rows:
+            share = self._rows / self._costs.num_rows
+            preconditioner = Factored(self.objective, curvature, share, self._seed + self.iterations)
+        else:
+            preconditioner = Diagonal(self.objective, curvature)
+        self._model = _Model(preconditioner, curvature)
         return self._model
 
     def _centred(self, vector: Values) -> Values:

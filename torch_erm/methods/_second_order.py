@@ -20,7 +20,7 @@ from ._tight_bound import tight_bound
 # once the loss is down to this share of what it was.
 _REFRESH = 1e-3
 # The objective is still once an iteration lowers it by less than this share. A gap is then loose if it is so many
-# times that fall, and above this share.
+# times that fall, and above this share and the one asked for.
 _STILL = 1e-10
 _LOOSE = 1e3
 _TIGHT = 1e-13
@@ -30,8 +30,9 @@ _PATIENCE = 8
 class SecondOrder:
     """Works on ``x``, the weight with the bias as its last row. The gap is always that of the true loss."""
 
-    def __init__(self, objective: Objective, start: Start) -> None:
+    def __init__(self, objective: Objective, start: Start, tol: float) -> None:
         self.objective = objective
+        self._tol = tol
         self.x = _arrays.stack_bias(*start)
         self.iterations = 0
         self._has_moved = True
@@ -184,7 +185,7 @@ class SecondOrder:
     def _is_due_for_a_tight_bound(self, value: float, gap: float) -> bool:
         """Tell whether the objective has all but stopped falling, while the gap says that it could fall far."""
         fall, self._last_value = abs(self._last_value - value), value
-        is_loose = fall < _STILL * abs(value) and abs(gap) > max(_LOOSE * fall, _TIGHT * abs(value))
+        is_loose = fall < _STILL * abs(value) and abs(gap) > max(_LOOSE * fall, max(self._tol, _TIGHT) * abs(value))
         return is_loose and math.isfinite(gap) and self._smoothing is None and self.iterations >= self._next_tight_bound
 
     def _tight_proof(self, glance: Glance) -> Proof:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 
+from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference.linear import dense_rows
 
 from .. import _arrays
@@ -44,6 +46,13 @@ def joint_hessian(
         own = slice(output * width, (output + 1) * width)
         hessian[own, own] = data.gram(each)
     return hessian
+
+
+def with_shared_shifts_curved(hessian: Array, is_whole: Array) -> Array:
+    """Nothing pulls along a shift that all classes share, so for the marked columns any curvature will do there."""
+    k = len(hessian) // len(is_whole)
+    typical = hessian.diagonal().reshape(k, -1).mean(0)
+    return hessian + np.kron(np.ones((k, k)), np.diag(typical * is_whole))
 
 
 def curvature_times(objective: Objective, derivative: Values, change: Values) -> Values:

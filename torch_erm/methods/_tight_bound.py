@@ -22,7 +22,7 @@ from .._arrays import Values
 from .._duality import Bound, balanced, dual_objective
 from .._objective import Objective, Point
 from ..data._operator import Operator
-from ._softmax import curvature_times, has_joint_hessian, joint_hessian
+from ._softmax import curvature_times, has_joint_hessian, joint_hessian, with_shared_shifts_curved
 
 # The columns are as many as make all outputs' Hessians cost this many multiply-adds, within these limits.
 _WORK = 4e9
@@ -73,9 +73,8 @@ class _Newton:
         ridge = objective.penalty.strong_convexity * (np.arange(width) < width - 1)
         if objective.loss.couples_outputs:
             hessian = _arrays.to_host(joint_hessian(objective, data, point.derivative, curvature, neglected=0.0))
-            # Nothing pulls along a shift that all classes share, so any curvature will do there.
-            shared = np.kron(np.ones((k, k)), np.diag(hessian.diagonal().reshape(k, -1).mean(0) * self.is_whole))
-            self._systems = [_System.of(hessian + shared + np.diag(np.tile(ridge, k)), self.is_free.ravel(), 0)]
+            hessian = with_shared_shifts_curved(hessian, self.is_whole) + np.diag(np.tile(ridge, k))
+            self._systems = [_System.of(hessian, self.is_free.ravel(), 0)]
         else:
             hessians = [_arrays.to_host(data.gram(each)) + np.diag(ridge) for each in curvature]
             self._systems = [_System.of(hessians[c % len(hessians)], is_free[c], c * width) for c in range(k)]

@@ -37,6 +37,8 @@ _EPOCHS_TO_LEAVE_ZERO = 12
 # A switch has to promise this gain. Early rates mislead, so it may also cost only this multiple of the epochs spent.
 _LEAST_GAIN = 1.5
 _MOST_COST = 6
+# On tiny data, SDCA meets a kink sooner only without an intercept, and with ‖x‖² / (λ n) below this.
+_HARD_KINK = 30
 # Sharded rounds go on while each cuts the gap by this factor.
 _GOOD_ROUND = 8
 
@@ -54,7 +56,9 @@ def first_method(problem: Problem, options: Options) -> str:
         in_dual = has_dual and (objective.ranks.size > 1 or advise(problem, ()).side == "dual")
         return "sdca" if in_dual else "coordinate_descent"
     if has_dual and loss.needs_smoothing:
-        return "newton" if suits_interior_point(objective) and Costs.of(objective).is_bound_by_python else "sdca"
+        hardness = objective.mean_squared_norm / (penalty.strong_convexity * objective.data.counts.rows)
+        is_tiny = suits_interior_point(objective) and Costs.of(objective).is_bound_by_python
+        return "newton" if is_tiny and (objective.fit_intercept or hardness > _HARD_KINK) else "sdca"
     if not has_dual or loss.couples_outputs or not penalty.is_quadratic:
         return "newton"
     expected = min(_FEWEST_EPOCHS + _EPOCHS_FOR_A_PASS * objective.dual_passes, _MOST_EXPECTED_EPOCHS)

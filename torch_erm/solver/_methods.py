@@ -26,14 +26,14 @@ class Options(NamedTuple):
     sampler: BaseSampler | None
 
 
-def build(problem: Problem, method: str, options: Options, start: Start | None) -> Method:
+def build(problem: Problem, method: str, options: Options, start: Start | None, tol: float) -> Method:
     backend, seed, sampler = options
     objective = objective_of(problem).on(backend)
     if method == "newton":
         has_other_methods = is_compiled(objective.loss) and objective.penalty.kernel_form() is not None
         if has_other_methods and not objective.data.on_host:
             raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
-        return full_pass_method(objective, start or rough_start(objective, seed), seed)
+        return full_pass_method(objective, start or rough_start(objective, seed), tol, seed)
     params = parameters_at(start or cold_start(objective), problem.fit_intercept)
     if method == "coordinate_descent":
         return Epochs(BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed))

@@ -191,7 +191,7 @@ class Run:
 
     def _use(self, name: str, start: Start | None) -> None:
         self.method_name = name
-        self.method = build(self.problem, name, self.options, start)
+        self.method = build(self.problem, name, self.options, start, self.tol)
 
     def _glance(self) -> Glance:
         glance = self.method.glance()

@@ -131,7 +131,7 @@ def solve_quietly(
     features = features_that_occur(objective) if sampler is None else None
     with objective.ranks.together():
         _require_memory(problem, problem.num_features if features is None else len(features), limit)
-    view = View.of(objective.on(backend), features) if sampler is None else View.identity(objective.on(backend))
+    view = View.of(objective.on(backend), features, method) if sampler is None else View.identity(objective.on(backend))
     with objective.ranks.together():
         start = None if warm_start is None else start_from(warm_start, view)
     run = Run(problem, view, method, options, start or _robust_start(problem, view, options), tol)

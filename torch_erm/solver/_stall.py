@@ -17,7 +17,7 @@ _SMALLER = 0.8
 
 class Stall:
     def __init__(self) -> None:
-        self._value = self._gap = math.inf
+        self._value = self._gap = self._last_value = math.inf
         self._iterations = self._idle = 0
 
     def note(self, objective: Objective, glance: Glance) -> bool:
@@ -32,5 +32,6 @@ class Stall:
             self._gap = gap
             self._idle = 0
         # The method of multipliers goes uphill at times, and without a gap there is only the objective to go by.
-        is_judged = math.isfinite(gap) and value <= self._value + 1e-9 * abs(value)
+        is_judged = math.isfinite(gap) and (value <= self._value + 1e-9 * abs(value) or value == self._last_value)
+        self._last_value = value
         return is_judged and self._idle >= max(_FEWEST_ITERATIONS, _SHARE_OF_ITERATIONS * self._iterations)

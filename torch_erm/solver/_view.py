@@ -21,12 +21,15 @@ from .._loss import depends_on_residual
 from .._objective import Objective, Start
 from ..data._centres import centres_for
 from ..data._operator import Operator
+from ..methods._costs import Costs
 
 # Empty columns are dropped once at most this share occurs. That renumbers sparse entries, but copies dense ones.
 _SPARSE_SHARE = 2 / 3
 _DENSE_SHARE = 1 / 2
 # Targets are centred once their size is this many times their spread.
 _FAR_TARGETS = 1e3
+# A Hessian that costs so few iterations is always taken.
+_CHEAP = 3
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,12 @@ class View:
         return cls(objective, objective.data.width)
 
     @classmethod
-    def of(cls, objective: Objective, features: Array | None) -> View:
+    def of(cls, objective: Objective, features: Array | None, method: str) -> View:
         """``features`` comes from ``features_that_occur``."""
         view = cls(_narrowed(objective, features), objective.data.width, features)
         if not objective.fit_intercept:
             return view
-        centred, centres = _with_centred_columns(view.objective)
+        centred, centres = _with_centred_columns(view.objective, method)
         levelled, level = _with_centred_targets(centred)
         return cls(levelled, view.width, features, centres, level)
 
@@ -126,12 +129,14 @@ def _narrowed(objective: Objective, features: Array | None) -> Objective:
     return objective.but(data=Operator.of(matrix, data.squared_norms, data.ranks, data.backend_name), penalty=penalty)
 
 
-def _with_centred_columns(objective: Objective) -> tuple[Objective, Array | None]:
+def _with_centred_columns(objective: Objective, method: str) -> tuple[Objective, Array | None]:
     data = objective.data
     # Only on the CPU are the centres taken off as the entries are read. Elsewhere they cost a copy.
     needs_copy = not data.matrix.values.is_cpu or data.backend_name == "triton"
     summary = objective.host_mass, objective.mean_squared_norm, data.ranks
-    centres = centres_for(data.host_matrix, *summary, only_if_needed=needs_copy)
+    centres = centres_for(
+        data.host_matrix, *summary, only_if_needed=needs_copy or _undoes_small_offsets(objective, method)
+    )
     if centres is None:
         return objective, None
     matrix = data.host_matrix._replace(centres=torch.from_numpy(centres))
@@ -140,6 +145,13 @@ def _with_centred_columns(objective: Objective) -> tuple[Objective, Array | None
         matrix = matrix.written_out()
         matrix = matrix._replace(values=matrix.values.to(objective.mass_tensor.dtype)).to(data.matrix.values.device)
     return objective.but(data=Operator.of(matrix, squared_norms, data.ranks, data.backend_name)), centres
+
+
+def _undoes_small_offsets(objective: Objective, method: str) -> bool:
+    """Tell whether the solve will rest on whole Hessians, to which an offset makes no difference short of rounding."""
+    loss, costs = objective.loss, Costs.of(objective)
+    is_plain = objective.penalty.is_quadratic and not loss.needs_smoothing and objective.data.on_host
+    return method in ("auto", "newton") and is_plain and costs.hessian(costs.first_rows) < _CHEAP * costs.iteration
 
 
 def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None]:
