@@ -259,6 +259,15 @@ def test_columns_of_any_scale_converge():
             assert nearby >= (result.objective - result.gap) * (1 - 1e-7), seed
 
 
+@pytest.mark.parametrize("shift", [3, 30, 300])
+def test_offsets_do_not_spoil_a_sampled_hessian(shift):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((20_000, 40))
+    y = X[:, 0] + rng.standard_normal(20_000) > 0
+    plain_run, shifted = (erm.solve(erm.Problem(rows, y, loss="logistic"), seed=0) for rows in (X, X + shift))
+    assert epochs(shifted) <= 2 * epochs(plain_run)
+
+
 def test_centring_copies_nothing():
     X = 1e9 + np.random.default_rng(0).standard_normal((20_000, 100))
     problem = erm.Problem(X, X[:, 0] > 1e9, loss="logistic", l2=0.1)

@@ -78,15 +78,20 @@ def rounding_allowance(objective: Objective, value: float) -> float:
     return objective.epsilon * (32 * size + 4 * math.sqrt(2 * size) * objective.target_size)
 
 
-def cancellation_allowance(objective: Objective, point: Point) -> float:
-    """Return a bound on the further rounding where a prediction is a difference of far larger terms."""
+def cancellation_allowance(objective: Objective, point: Point, affordable: float = 0.0) -> float:
+    """Return a bound on the further rounding where a prediction is a difference of far larger terms.
+
+    A rough bound, which spares a pass, is taken if it is ``affordable``.
+    """
     outputs = objective.mean_product(point.predictions, point.predictions)
     harmless = _CANCELLING**2 * (outputs + objective.target_size**2 + 1)
-    if objective.mean_squared_norm * _arrays.dot(point.weight, point.weight) <= harmless:
+    terms = objective.mean_squared_norm * _arrays.dot(point.weight, point.weight)
+    if terms <= harmless:
         return 0.0
-    terms = _arrays.dot(objective.column_squares[:, None] * point.weight, point.weight)
-    slopes = objective.mean_product(point.derivative, point.derivative)
-    return 4 * objective.epsilon * math.sqrt(terms * slopes) if terms > harmless else 0.0
+    factor = 4 * objective.epsilon * math.sqrt(objective.mean_product(point.derivative, point.derivative))
+    if factor * math.sqrt(terms) > affordable:
+        terms = _arrays.dot(objective.column_squares[:, None] * point.weight, point.weight)
+    return factor * math.sqrt(terms) if terms > harmless else 0.0
 
 
 def implied_duals(objective: Objective, point: Point) -> tuple[Values, Values]:

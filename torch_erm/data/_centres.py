@@ -7,7 +7,6 @@ import torch
 
 from torch_erm_kernels import Matrix
 from torch_erm_kernels.cpu import linear, statistics
-from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
 from ._ranks import Ranks
@@ -29,27 +28,35 @@ def centres_for(
     of any other is at most about √n times its spread.
     """
     sample = _spread_rows(mass)
-    first = next(row for row in ranks.gather(_dense_row(matrix, sample[0]) if len(sample) else None) if row is not None)
-    chosen = np.zeros(len(mass))
-    chosen[sample] = 1
-    count = ranks.sum(float(len(sample)))
-    is_full = np.True_
     if matrix.indices is not None:
-        is_full = ranks.sum(statistics.column_support(matrix, chosen)) == count
-        if not is_full.any():
-            return None
-    # Measured from one of its own values, a constant column comes out as exactly 0, however large it is.
-    offsets = matrix._replace(centres=torch.from_numpy(first))
-    sums = linear.transposed_times(as_rows(offsets), len(first), np.ones((len(sample), 1)), sample)[:, 0]
-    means, squares = ranks.sum(np.stack([sums, statistics.column_squares(offsets, chosen)])) / count
-    centres, variances = (first + means) * is_full, np.maximum(squares - means**2, 0)
-    is_far = centres**2 > (_VERY_FAR if only_if_needed else _FAR) ** 2 * variances
-    if not is_far.any() and (only_if_needed or (centres**2).sum() <= _SHARE_OF_NORMS * mean_squared_norm):
+        # Only the columns of one of the rows can be full.
+        candidates = np.sort(_first(ranks, _columns_of(matrix, sample[0]) if len(sample) else None))
+        rows = _dense_sample(matrix, sample, candidates)
+        is_full = ranks.sum((rows == 0).sum(0)) == 0
+        candidates, rows = candidates[is_full], rows[:, is_full]
+    else:
+        candidates, rows = np.arange(matrix.shape[1]), matrix.values.numpy().reshape(matrix.shape)[sample]
+    if not len(candidates):
         return None
+    # Measured from one of its own values, a constant column comes out as exactly 0, however large it is.
+    first = _first(ranks, rows[0].astype(np.float64) if len(rows) else None)
+    offsets = rows - first
+    sums = ranks.sum(np.stack([offsets.sum(0), np.einsum("ji,ji->i", offsets, offsets)]))
+    means, squares = sums / ranks.sum(float(len(rows)))
+    chosen = first + means
+    is_far = chosen**2 > (_VERY_FAR if only_if_needed else _FAR) ** 2 * np.maximum(squares - means**2, 0)
+    if not is_far.any() and (only_if_needed or (chosen**2).sum() <= _SHARE_OF_NORMS * mean_squared_norm):
+        return None
+    centres = np.zeros(matrix.shape[1])
+    centres[candidates] = chosen
     if matrix.indices is not None:
         counted = (mass > 0).astype(np.float64)
         centres *= ranks.sum(statistics.column_support(matrix, counted)) == ranks.sum(float(counted.sum()))
     return centres if centres.any() else None
+
+
+def _first(ranks: Ranks, own: Array | None) -> Array:
+    return next(each for each in ranks.gather(own) if each is not None)
 
 
 def _spread_rows(mass: Array) -> Array:
@@ -60,10 +67,19 @@ def _spread_rows(mass: Array) -> Array:
     return np.unique(sums.searchsorted((np.arange(_SAMPLE) + 0.5) * (sums[-1] / _SAMPLE)))
 
 
-def _dense_row(matrix: Matrix, row: int) -> Array:
+def _columns_of(matrix: Matrix, row: int) -> Array:
+    assert matrix.indices is not None
     start, stop = matrix.indptr.numpy()[row : row + 2]
-    dense = np.zeros(matrix.shape[1])
-    dense[slice(None) if matrix.indices is None else matrix.indices.numpy()[start:stop]] = matrix.values.numpy()[
-        start:stop
-    ]
+    return matrix.indices.numpy()[start:stop]
+
+
+def _dense_sample(matrix: Matrix, rows: Array, columns: Array) -> Array:
+    """Return some rows of a sparse matrix in some sorted columns."""
+    dense = np.zeros((len(rows), len(columns)))
+    if dense.size:
+        coordinates, values, _ = linear.take_rows(matrix, torch.from_numpy(rows))
+        places, indices = coordinates.numpy()
+        found = columns.searchsorted(indices).clip(max=len(columns) - 1)
+        is_kept = columns[found] == indices
+        dense[places[is_kept], found[is_kept]] = values.numpy()[is_kept]
     return dense

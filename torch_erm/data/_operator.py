@@ -20,9 +20,8 @@ from ._ranks import Ranks
 
 # Rows are made dense for a matrix product this many entries at a time.
 _DENSE_BLOCK = 1 << 22
-# A sample has missed a feature if it holds less than this share of its square. Any other is left as it is: raising
-# the diagonal of a column with an offset would swamp its spread.
-_MISSED = 0.7
+# A column has an offset if its mean accounts for this share of its square.
+_OFFSET = 0.9
 
 
 class Counts(NamedTuple):
@@ -101,8 +100,9 @@ class Operator:
         if len(rows) < np.count_nonzero(on_host):
             # A rare feature may miss the sample, and too small a curvature does far more harm than too large a one.
             diagonal = _arrays.diagonal_of(total)
-            exact = self._own_squares(weights)
-            diagonal[:] = _arrays.namespace(total).where(diagonal < _MISSED * exact, exact, diagonal)
+            # But in a column with an offset, a higher diagonal would swamp the spread.
+            is_raised = total[-1] ** 2 <= _OFFSET * diagonal * total[-1, -1]
+            diagonal[:] = _arrays.namespace(total).maximum(diagonal, self._own_squares(weights) * is_raised)
         return self.ranks.sum(total)
 
     def columns(self, features: Values) -> Operator:

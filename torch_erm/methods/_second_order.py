@@ -24,6 +24,8 @@ _REFRESH = 1e-3
 _STILL = 1e-10
 _LOOSE = 1e3
 _TIGHT = 1e-13
+# A gap that an iteration cuts to this share needs no help.
+_FAST = 0.2
 _PATIENCE = 8
 
 
@@ -42,7 +44,7 @@ class SecondOrder:
         self._trial: Trial | None = None
         self._slopes: Values = None
         self._fresh_loss = 0.0
-        self._last_value = math.inf
+        self._last_value = self._last_gap = math.inf
         self._next_tight_bound = 0
 
     @property
@@ -184,9 +186,11 @@ class SecondOrder:
 
     def _is_due_for_a_tight_bound(self, value: float, gap: float) -> bool:
         """Tell whether the objective has all but stopped falling, while the gap says that it could fall far."""
-        fall, self._last_value = abs(self._last_value - value), value
-        is_loose = fall < _STILL * abs(value) and abs(gap) > max(_LOOSE * fall, max(self._tol, _TIGHT) * abs(value))
-        return is_loose and math.isfinite(gap) and self._smoothing is None and self.iterations >= self._next_tight_bound
+        fall, is_slow = abs(self._last_value - value), abs(gap) > _FAST * self._last_gap
+        self._last_value, self._last_gap = value, abs(gap)
+        is_still = is_slow and fall < _STILL * abs(value)
+        is_loose = max(_LOOSE * fall, max(self._tol, _TIGHT) * abs(value)) < abs(gap) < math.inf
+        return is_still and is_loose and self._smoothing is None and self.iterations >= self._next_tight_bound
 
     def _tight_proof(self, glance: Glance) -> Proof:
         # If this one is not enough, the next has to wait until the iterations have paid for it.

@@ -19,6 +19,9 @@ from .._objective import Objective, Point
 from ..methods._interface import Glance, Proof
 from ._faint import gap_decides, weights_are_settled
 
+# The share of tol that a rough allowance for rounding may take.
+_SPARE = 1e-3
+
 
 class Standing:
     """The best point and the best bound may come from different epochs: their difference is still a true gap.
@@ -88,7 +91,7 @@ class Standing:
         self.bound = max(proof.bound, self.bound, key=lambda bound: bound.value)
         self.dual = self.bound.value
         self.is_proved = self._best_is_fresh = True
-        self._cancellation = cancellation_allowance(objective, self.best)
+        self._cancellation = cancellation_allowance(objective, self.best, _SPARE * self._tol * abs(point.objective))
         if not self.is_provable:
             self.stationarity = stationarity(objective, point, objective.gradient(point.derivative))
             if self.first_stationarity == math.inf:
