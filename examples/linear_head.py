@@ -18,9 +18,8 @@ with torch.no_grad():
 
 problem = erm.Problem(features, rings, loss="multinomial", l2=3e-3)
 head = nn.Linear(problem.num_features, problem.num_outputs)
-sampler = erm.BucketSampler.for_problem(problem, batch_size=8)
-optimizer = erm.DFSDCA.for_problem(head.parameters(), problem, sampler)
-loader = DataLoader(erm.Indexed(TensorDataset(features, rings)), batch_sampler=sampler)
+optimizer = erm.DFSDCA.for_problem(head.parameters(), problem, batch_size=64, precondition=True)
+loader = DataLoader(erm.Indexed(TensorDataset(features, rings)), batch_sampler=optimizer.sampler)
 
 for epoch in range(8):
     for draw, (x, target) in loader:

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
@@ -24,6 +25,8 @@ SAMPLERS = {
     "adaptive": lambda seed: erm.AdaptiveSampler(24, 3, seed=seed),
 }
 OPTIMIZERS = ["dfsdca", "module_dfsdca", "sdca", "block_descent", "coordinate_descent"]
+# Since version 2 of the optimizer state.
+LATER_OPTIMIZERS = ["preconditioned_dfsdca"]
 
 
 def problem():
@@ -36,6 +39,9 @@ def training(name):
     model = torch.nn.Linear(3, 1, dtype=torch.float64)
     optimizer = {
         "dfsdca": lambda params: erm.DFSDCA(params, 24, 0.3, 0.1),
+        "preconditioned_dfsdca": lambda params: erm.DFSDCA.for_problem(
+            params, problem(), batch_size=4, precondition=True, seed=0
+        ),
         "module_dfsdca": lambda params: erm.ModuleDFSDCA(params, 24, 0.3, 0.1),
         "sdca": lambda params: erm.SDCA(params, problem()),
         "block_descent": lambda params: erm.BlockCoordinateDescent(params, rule="cyclic", l1=0.01),
@@ -45,7 +51,7 @@ def training(name):
     def closure():
         draw = erm.Draw(torch.arange(4) + 4 * (optimizer.iterations % 6), torch.ones(4, dtype=torch.float64))
         optimizer.zero_grad()
-        if name == "dfsdca":
+        if name in ("dfsdca", "preconditioned_dfsdca"):
             value = loss(optimizer.track(model(rows[draw.index]), draw), signs[draw.index]).mean()
         elif name == "module_dfsdca":
             value = optimizer.track(loss(model(rows[draw.index]), signs[draw.index]), draw)
@@ -77,7 +83,7 @@ def write(folder):
             "probabilities": sampler.probabilities,
             "rest": [list(batch) for batch in batches],
         }
-    for name in OPTIMIZERS:
+    for name in (*OPTIMIZERS, *LATER_OPTIMIZERS):
         model, optimizer, run = training(name)
         run(8)
         optimizers[name] = {
@@ -91,4 +97,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(FOLDER / erm.__version__)
+    write(FOLDER / (sys.argv[1] if len(sys.argv) > 1 else erm.__version__))

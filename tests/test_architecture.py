@@ -61,8 +61,9 @@ def name_tests(sources):
 
 def strengths_read(sources):
     """Return each use of a problem's or a penalty's l1 or l2 where the penalty should be asked."""
-    # These are the elastic net's own inner solvers, and the place where a path sets its strengths.
+    # These are the elastic net's own inner solvers and bound, and the place where a path sets its strengths.
     allowed = {"methods/_gram_descent.py", "methods/_column_descent.py", "methods/_working_set.py", "solver/_solve.py"}
+    allowed |= {"methods/_tight_bound.py"}
     layers = {"methods", "solver", "_duality.py", "_objective.py", "_intercept.py"}
     return [
         f"{name}: {ast.unparse(node)}"

@@ -1,4 +1,4 @@
-"""The public names and signatures, which every later release has to keep. Run this file to rewrite interface.txt."""
+"""The public names and signatures, which every later release has to keep. Run this file to add to interface.txt."""
 
 import argparse
 import dataclasses
@@ -80,8 +80,22 @@ def interface():
     return lines
 
 
+def extends(line, pinned):
+    """Whether a line is the pinned one, or its signature with optional keywords added at the end."""
+    added = r"(, \*)?(, \w+=[^,]+)+\)"
+    return line == pinned or (pinned.endswith(")") and bool(re.fullmatch(re.escape(pinned[:-1]) + added, line)))
+
+
 def test_the_interface_is_the_pinned_one():
-    assert interface() == PINNED.read_text().splitlines()
+    lines, pinned = interface(), PINNED.read_text().splitlines()
+    assert [line for line in lines if line not in pinned] == []
+    assert [old for old in set(pinned) - set(lines) if not any(extends(line, old) for line in lines)] == []
+
+
+@pytest.mark.parametrize("line", ["f(a)", "f(a, b=2)", "f(b=1, a)", "f(a, b=1, *, c)", "f(a, c=0, b=1)"])
+def test_a_changed_signature_is_no_extension(line):
+    assert extends("f(a, b=1, *, c=0)", "f(a, b=1)")
+    assert not extends(line, "f(a, b=1)")
 
 
 def test_every_public_name_is_in_the_reference():
@@ -108,4 +122,4 @@ print(len(compilations.buffer))
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(interface()) + "\n")
+    PINNED.write_text("\n".join(dict.fromkeys(PINNED.read_text().splitlines() + interface())) + "\n")

@@ -26,7 +26,7 @@ def restart_is_named(name):
     return pytest.warns(UserWarning, match="again from 0") if name == "dfsdca" else contextlib.nullcontext()
 
 
-@dual_free
+@pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "preconditioned_dfsdca", "module_dfsdca"])
 @pytest.mark.parametrize("part", ["weight", "bias"])
 @pytest.mark.parametrize("before", [0, 20])
 def test_a_parameter_that_was_frozen_reaches_the_optimum(name, part, before):
@@ -120,7 +120,7 @@ def test_features_that_change_once_are_named_and_mended(name, rows):
         assert training.run(1500).error() < 1e-9
 
 
-@linear
+@pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "preconditioned_dfsdca"])
 def test_dropout_on_the_features_is_named(name):
     training = Training(name)
     training.model.register_forward_pre_hook(lambda _, inputs: torch.dropout(inputs[0], 0.2, True))

@@ -14,7 +14,7 @@ from cases import linear_for, small_data
 from training import OPTIMIZERS, Training
 
 every = pytest.mark.parametrize("name", OPTIMIZERS)
-dual_free = pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "module_dfsdca"])
+dual_free = pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "preconditioned_dfsdca", "module_dfsdca"])
 
 
 @every
@@ -99,7 +99,7 @@ def test_lr_is_read_at_each_step_and_scales_primal_and_dual_alike(name):
     assert duals is None or torch.equal(training.optimizer.duals, duals)
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if name not in ("backtracking", "dfsdca_epochs")])
+@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if name != "backtracking" and "epochs" not in name])
 def test_grad_scaler_is_right_or_refused_by_name(name):
     training, scaler = Training(name, torch.float32), torch.amp.GradScaler("cpu")
 

@@ -109,7 +109,7 @@ def test_optimizers(name, tmp_path):
                 if (optimizer := player.training.optimizer).problem is not None:
                     assert optimizer.gap() >= player.training.error(best) - 1e-12, (seed, move)
             for _ in range(30):
-                if player.training.run(5 if name == "dfsdca_epochs" else 100).error(best) < 1e-9:
+                if player.training.run(5 if "epochs" in name else 100).error(best) < 1e-9:
                     finished += 1
                     break
     assert finished == ROUNDS

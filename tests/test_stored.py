@@ -59,8 +59,14 @@ def test_stored_sampler(folder, name):
     assert list(sampler) == stored["rest"]
 
 
-@releases
-@pytest.mark.parametrize("name", stored_formats.OPTIMIZERS)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [
+        pytest.param(folder, name, id=f"{name}-{folder.name}")
+        for folder in sorted(stored_formats.FOLDER.iterdir())
+        for name in stored_formats.OPTIMIZERS + stored_formats.LATER_OPTIMIZERS * (folder.name != "0.1.0")
+    ],
+)
 def test_stored_optimizer(folder, name):
     stored = torch.load(folder / "optimizers.pt", weights_only=True)[name]
     model, optimizer, run = stored_formats.training(name)

@@ -29,6 +29,11 @@ OPTIMIZERS = {
     "dfsdca": (lambda m, p, s: erm.DFSDCA(groups(m, "weight_decay"), p.num_examples, 0.3, L2), "track"),
     "dfsdca_problem": (lambda m, p, s: erm.DFSDCA.for_problem(m.parameters(), p, s), "track"),
     "dfsdca_epochs": (lambda m, p, s: erm.DFSDCA.for_problem(m.parameters(), p, seed=0), "epoch"),
+    "preconditioned_dfsdca": (lambda m, p, s: erm.DFSDCA.for_problem(m.parameters(), p, s, precondition=True), "track"),
+    "preconditioned_dfsdca_epochs": (
+        lambda m, p, s: erm.DFSDCA.for_problem(m.parameters(), p, batch_size=8, precondition=True, seed=0),
+        "epoch",
+    ),
     "module_dfsdca": (lambda m, p, s: erm.ModuleDFSDCA(groups(m, "weight_decay"), p.num_examples, 0.3, L2), "losses"),
     "sdca": (lambda m, p, s: erm.SDCA(m.parameters(), p, seed=0), "none"),
     "sdca_minibatch": (

@@ -14,13 +14,17 @@ from .samplers._base import BaseSampler
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+# TensorBoard sorts its charts by name, and opens the first ones.
+_FIRST_CHART = "convergence/log10_gap"
+
 
 class TensorBoardLogger:
     """Records what an optimizer or a sampler knows of the run.
 
     The scalars are ``objective``, ``dual``, ``gap``, ``log10_gap``, ``step_size`` and ``effective_passes``, and the
     histograms ``probabilities`` and ``residues``. An optimizer without a problem has no objective, dual or gap. With
-    one, a call costs a few passes over the data, so call it once an epoch.
+    one, a call costs a few passes over the data, so call it once an epoch. ``log10_gap`` is also
+    ``convergence/log10_gap``, the chart that TensorBoard opens on.
 
     Args:
         prefix: Put before every tag, as in ``"train/"``.
@@ -48,6 +52,8 @@ def write_metrics(logger: TensorBoardLogger, metrics: Mapping[str, Any], step: i
     for name, value in scalars.items():
         if math.isfinite(value):
             logger.writer.add_scalar(logger.prefix + name, value, step)
+    if math.isfinite(scalars.get("log10_gap", math.inf)):
+        logger.writer.add_scalar(logger.prefix + _FIRST_CHART, scalars["log10_gap"], step)
     for name, value in metrics.items():
         if isinstance(value, Tensor) and bool(value.isfinite().all()):
             logger.writer.add_histogram(logger.prefix + name, value.detach().cpu(), step, bins=64)

@@ -81,6 +81,11 @@ class Penalty:
         """Return the numbers that the compiled coordinate steps take, if they can state this penalty."""
         return None
 
+    def as_elastic_net(self) -> kernels.Penalty | None:
+        """Return those numbers only if they are an L1 and an L2 term without limits, which has solvers of its own."""
+        numbers = self.kernel_form()
+        return numbers if numbers is not None and numbers == kernels.Penalty(numbers.l1, numbers.l2) else None
+
     def promised_decrease(self, weight: Values, gradient: Values, curvature: Values) -> float:
         """Return how far a proximal step lowers the quadratic model plus the penalty."""
         moved = self.proximal_step(weight, gradient, curvature)

@@ -1,27 +1,31 @@
-"""``demo``: the same training loop with uniform and with importance minibatches."""
+"""``demo``: one training loop with uniform and importance minibatches, with a fitted metric, and with Adam."""
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 import shlex
 import shutil
 import sys
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from .. import _checks
-from .._logging import TensorBoardLogger
+from .._logging import TensorBoardLogger, write_metrics
 from .._problem import Problem
 from ..data._synthetic import make_uneven_rows
+from ..errors import ConvergenceWarning
 from ..optim._dfsdca import DFSDCA
-from ..samplers._base import BaseSampler
 from ..samplers._bucket import BucketSampler
 from ..samplers._datasets import Indexed, MatrixDataset
 from ..samplers._uniform import UniformSampler
@@ -29,6 +33,8 @@ from ..theory._steps import step_size
 from ._commands import read_data
 
 _TARGET_GAP = 1e-9
+_ADAM_EPOCHS = 20
+_ADAM_RATES = (0.01, 0.03, 0.1)
 
 
 def demo(options: argparse.Namespace) -> int:
@@ -51,7 +57,11 @@ def demo(options: argparse.Namespace) -> int:
     }
     folder = Path(options.logdir) / time.strftime("%Y%m%d-%H%M%S")
     dataset = Indexed(MatrixDataset(X, y))
-    gaps = {name: _train(problem, dataset, sampler, folder / name, seconds) for name, sampler in samplers.items()}
+    gaps = {}
+    for name, sampler in samplers.items():
+        model = _model_for(problem)
+        optimizer = DFSDCA.for_problem(model.parameters(), problem, sampler)
+        gaps[name] = _curve(optimizer, _tracked_epoch(model, optimizer, dataset), folder / name, seconds)
 
     common = max(_TARGET_GAP, *(min(curve) for curve in gaps.values()))
     epochs = {name: _epochs_to_reach(curve, common) for name, curve in gaps.items()}
@@ -65,32 +75,95 @@ def demo(options: argparse.Namespace) -> int:
         print(f"Measured gain:  {epochs['uniform'] / epochs['importance']:.1f} times fewer epochs")
     else:
         print("Measured gain:  none to measure, as a run did not lower its gap. Raise --seconds.")
+    _compare_with_adam(problem, dataset, size, options.seed, folder, seconds)
     beside_python = shutil.which("tensorboard", path=Path(sys.executable).parent)
     program = "tensorboard" if shutil.which("tensorboard") or not beside_python else beside_python
     print(f"See the curves with:\n  {shlex.join([program, '--logdir', str(folder)])}")
     return 0
 
 
-def _train(problem: Problem, dataset: Indexed, sampler: BaseSampler, folder: Path, seconds: float) -> list[float]:
-    """Return the gap at the start and after each epoch."""
+def _compare_with_adam(problem: Problem, dataset: Indexed, size: int, seed: int, folder: Path, seconds: float) -> None:
+    model = _model_for(problem)
+    optimizer = DFSDCA.for_problem(model.parameters(), problem, batch_size=size, precondition=True, seed=seed)
+    ours = _curve(optimizer, _tracked_epoch(model, optimizer, dataset), folder / "preconditioned", seconds)
+    print(f"DFSDCA with precondition=True: {len(ours) - 1} epochs to a gap of {ours[-1]:.1e}")
+
+    def adam(lr: float, folder: Path | None) -> list[float]:
+        torch.manual_seed(seed)
+        model = _model_for(problem)
+        # It takes no step, and is only asked for the gap.
+        judge = DFSDCA.for_problem(model.parameters(), problem)
+        return _curve(judge, _adam_epoch(model, dataset, size, lr, problem.l2), folder, seconds / 3, _ADAM_EPOCHS)
+
+    best = min(_ADAM_RATES, key=lambda lr: adam(lr, None)[-1])
+    theirs = adam(best, folder / "adam")
+    print(f"Adam, at the best of {len(_ADAM_RATES)} rates: {len(theirs) - 1} epochs to a gap of {theirs[-1]:.1e}")
+
+
+def _model_for(problem: Problem) -> torch.nn.Linear:
     model = torch.nn.Linear(problem.num_features, 1, bias=False, dtype=torch.float64)
     torch.nn.init.zeros_(model.weight)
-    optimizer = DFSDCA.for_problem(model.parameters(), problem, sampler)
-    loader = DataLoader(dataset, batch_sampler=sampler)
-    with SummaryWriter(str(folder)) as writer, tqdm(desc=folder.name, unit=" epochs", leave=False, disable=None) as bar:
-        logger = TensorBoardLogger(writer)
-        gaps = [logger.log(optimizer, 0)["gap"]]
+    return model
+
+
+def _tracked_epoch(model: torch.nn.Linear, optimizer: DFSDCA, dataset: Indexed) -> Callable[[], None]:
+    loader = DataLoader(dataset, batch_sampler=optimizer.sampler)
+
+    def epoch() -> None:
+        for draw, (x, target) in loader:
+            optimizer.zero_grad()
+            binary_cross_entropy_with_logits(optimizer.track(model(x), draw).squeeze(1), target).backward()
+            optimizer.step()
+
+    return epoch
+
+
+def _adam_epoch(model: torch.nn.Linear, dataset: Indexed, size: int, lr: float, l2: float) -> Callable[[], None]:
+    loader = DataLoader(dataset.dataset, size, shuffle=True)
+    optimizer = torch.optim.Adam(model.parameters(), lr, weight_decay=l2)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / (_ADAM_EPOCHS * len(loader)))
+
+    def epoch() -> None:
+        for x, target in loader:
+            optimizer.zero_grad()
+            binary_cross_entropy_with_logits(model(x).squeeze(1), target).backward()
+            optimizer.step()
+            scheduler.step()
+
+    return epoch
+
+
+def _curve(
+    judge: DFSDCA, epoch: Callable[[], None], folder: Path | None, seconds: float, most: float = math.inf
+) -> list[float]:
+    """Return the gap at the start and after each epoch. Without a folder, nothing is written."""
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(
+            tqdm(desc=folder.name if folder else "tuning", unit=" epochs", leave=False, disable=None)
+        )
+        logger = TensorBoardLogger(stack.enter_context(SummaryWriter(str(folder)))) if folder else None
+        # A step that is too short shows in the results.
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        gaps: list[float] = []
         deadline = time.monotonic() + seconds
-        while gaps[-1] > _TARGET_GAP and time.monotonic() < deadline:
-            for draw, (x, target) in loader:
-                optimizer.zero_grad()
-                output = optimizer.track(model(x), draw)
-                torch.nn.functional.binary_cross_entropy_with_logits(output.squeeze(1), target).backward()
-                optimizer.step()
-            gaps.append(logger.log(optimizer, len(gaps))["gap"])
+        while True:
+            gaps.append(_logged_gap(judge, logger, len(gaps)))
+            if gaps[-1] <= _TARGET_GAP or len(gaps) > most or time.monotonic() >= deadline:
+                return gaps
             bar.set_postfix_str(f"gap {gaps[-1]:.1e}", refresh=False)
             bar.update()
-    return gaps
+            epoch()
+
+
+def _logged_gap(judge: DFSDCA, logger: TensorBoardLogger | None, epoch: int) -> float:
+    if logger is None:
+        return judge.gap()
+    metrics = judge.metrics()
+    if not judge.iterations:
+        # The others would describe steps that it has not taken.
+        metrics = {name: metrics[name] for name in ("objective", "dual", "gap")}
+    return write_metrics(logger, metrics, epoch)["gap"]
 
 
 def _epochs_to_reach(gaps: list[float], target: float) -> float:

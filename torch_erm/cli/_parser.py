@@ -30,11 +30,11 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    demo = command("demo", "compare uniform and importance minibatches in a DataLoader loop")
+    demo = command("demo", "compare our samplers and optimizers, and Adam, in a DataLoader loop")
     demo.add_argument("data", nargs="?", help=f"{_DATA} (default: generated data)")
     demo.add_argument("--batch-size", type=int, default=32, help="examples in a batch (default: 32)")
     demo.add_argument("--logdir", default="runs/demo", help="where TensorBoard's files go (default: runs/demo)")
-    demo.add_argument("--seconds", type=float, default=15, help="time limit for each of the two runs (default: 15)")
+    demo.add_argument("--seconds", type=float, default=15, help="time limit for each run (default: 15)")
     demo.add_argument("--seed", type=int, default=0, help="seed for the data and the draws (default: 0)")
 
     train = command("train", "fit a linear model")

@@ -41,8 +41,10 @@ def centres_for(
     # Measured from one of its own values, a constant column comes out as exactly 0, however large it is.
     first = _first(ranks, rows[0].astype(np.float64) if len(rows) else None)
     offsets = rows - first
-    sums = ranks.sum(np.stack([offsets.sum(0), np.einsum("ji,ji->i", offsets, offsets)]))
-    means, squares = sums / ranks.sum(float(len(rows)))
+    counts, sums = zip(
+        *ranks.gather((len(rows), [offsets.sum(0), np.einsum("ji,ji->i", offsets, offsets)])), strict=True
+    )
+    means, squares = np.sum(sums, 0) / sum(counts)
     chosen = first + means
     is_far = chosen**2 > (_VERY_FAR if only_if_needed else _FAR) ** 2 * np.maximum(squares - means**2, 0)
     if not is_far.any() and (only_if_needed or (chosen**2).sum() <= _SHARE_OF_NORMS * mean_squared_norm):

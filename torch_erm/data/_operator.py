@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,12 @@ class Operator:
     @functools.cached_property
     def counts(self) -> Counts:
         squares = gram.squared_lengths(self.matrix.indptr.cpu().numpy().view(np.uint64), None)
-        return Counts(*self.ranks.sum(np.array([self.matrix.shape[0], self.matrix.values.numel(), squares])).tolist())
+        return Counts(
+            *map(
+                math.fsum,
+                zip(*self.ranks.gather((self.matrix.shape[0], self.matrix.values.numel(), squares)), strict=True),
+            )
+        )
 
     def times(self, weight: Values, index: Values = None) -> Values:
         """Return ``X @ weight``, or ``X[index] @ weight``."""

@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_erm_kernels import Penalty
-
 from .. import _arrays
 from .._arrays import Values
 from .._duality import best_bound
@@ -36,8 +34,7 @@ _LOOSE = 10
 
 
 def suits_interior_point(objective: Objective) -> bool:
-    penalty = objective.penalty.kernel_form()
-    if not objective.loss.needs_smoothing or penalty is None or penalty != Penalty(penalty.l1, penalty.l2):
+    if not objective.loss.needs_smoothing or objective.penalty.as_elastic_net() is None:
         return False
     costs = Costs.of(objective)
     return costs.hessian(costs.num_rows) <= max(_DEAREST_HESSIAN * costs.iteration, _NEXT_TO_NOTHING)
@@ -73,7 +70,7 @@ class InteriorPoint:
 
     def __init__(self, objective: Objective, start: Start) -> None:
         self._objective = objective
-        numbers = objective.penalty.kernel_form()
+        numbers = objective.penalty.as_elastic_net()
         assert numbers is not None
         self._l1, self._ridge = numbers[:2]
         self.iterations = 0

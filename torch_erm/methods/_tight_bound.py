@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_erm_kernels import Penalty
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
@@ -92,8 +91,8 @@ class _Newton:
 
 def tight_bound(objective: Objective, point: Point, gradient: Values, curvature: Values) -> Bound | None:
     """Return ``None`` where this way is not open. ``gradient`` is the data term's, with the bias's as its last row."""
-    penalty = objective.penalty.kernel_form()
-    if penalty is None or penalty != Penalty(penalty.l1, penalty.l2) or not objective.loss.has_conjugate:
+    penalty = objective.penalty.as_elastic_net()
+    if penalty is None or not objective.loss.has_conjugate:
         return None
     squares = np.stack([_arrays.to_host(objective.data.squares(each))[:-1] for each in curvature], 1)
     weight = _arrays.to_host(point.weight)

@@ -56,8 +56,8 @@ class WorkingSet:
 
     def minimise(self, here: Trial, curvature: Values, x: Values, gradient: Values, enough: float) -> Values:
         """Return the minimiser, to within a violation of ``enough``."""
-        numbers = self.penalty.kernel_form()
-        if numbers is None or numbers != kernels.Penalty(numbers.l1, numbers.l2):
+        numbers = self.penalty.as_elastic_net()
+        if numbers is None:
             return minimise_by_products(self._objective, self.data, self.penalty, curvature, x, gradient, enough)
         solutions, slopes = _arrays.to_host(x).T.copy(), _arrays.to_host(gradient).T.copy()
         if self._credit > 0 and not self._is_joint:

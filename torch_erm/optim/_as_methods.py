@@ -62,6 +62,8 @@ class Epochs:
 class DualFreeEpochs(Epochs):
     def __init__(self, optimizer: DFSDCA, start: Start | None) -> None:
         super().__init__(optimizer)
+        # solve says for itself why it has stopped short.
+        optimizer._doubt = None
         if start is not None:
             # The dual values that the model implies. The first epoch finds them edited, and counts their image.
             assert optimizer.duals is not None

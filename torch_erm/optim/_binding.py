@@ -40,10 +40,13 @@ class Binding:
     def params(self) -> list[Tensor]:
         return [self.weight] if self.bias is None else [self.weight, self.bias]
 
+    def is_frozen(self, param: Tensor) -> bool:
+        """In a model that has never had gradients at all, nothing is frozen."""
+        return not param.requires_grad and (self._had_gradients or any(each.requires_grad for each in self.params))
+
     def require_none_frozen(self) -> None:
-        """Refuse to overwrite a frozen parameter. Tensors that never had gradients at all are not frozen."""
-        frozen = [not param.requires_grad for param in self.params]
-        if any(frozen) and (self._had_gradients or not all(frozen)):
+        frozen = [self.is_frozen(param) for param in self.params]
+        if any(frozen):
             raise RuntimeError(
                 f"the {'weight' if frozen[0] else 'bias'} is frozen (requires_grad=False), but the compiled steps "
                 "move all of a problem's parameters. Unfreeze it, or leave it out of the problem."

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from .. import _checks
 from .._loss import is_compiled
 from .._problem import Problem
 from ..samplers._base import BaseSampler
 from ..samplers._bucket import BucketSampler
 from ..samplers._importance import ImportanceSampler
+from ..samplers._rescored import RescoredSampler
 from ..theory._steps import free_batch_size, ridge, row_design
+
+_BATCH_SIZE = 128
 
 
 def step_backend(problem: Problem, backend: str) -> str:
@@ -21,6 +27,27 @@ def step_backend(problem: Problem, backend: str) -> str:
 def steps_one_by_one(problem: Problem, backend: str) -> bool:
     """Tell whether a step costs only its arithmetic. Elsewhere it also costs launches, and batches must be large."""
     return problem.device.type == "cpu" and backend in ("auto", "numba") and is_compiled(problem.loss)
+
+
+def matching_sampler(
+    problem: Problem,
+    backend: str,
+    seed: int | None,
+    batch_size: int | None,
+    place: tuple[int, int],
+    *,
+    precondition: bool,
+) -> BaseSampler:
+    """Return dfSDCA's sampler. ``place`` is the rank and the number of ranks."""
+    rank, world_size = place
+    if batch_size is None and not precondition and world_size == 1:
+        return default_sampler(problem, backend, seed)
+    size = _checks.integer("batch_size", _BATCH_SIZE if batch_size is None else batch_size)
+    # As in a DataLoader, a batch is never larger than the data.
+    size = min(size, max(problem.num_examples // _checks.integer("world_size", world_size), 1))
+    if precondition:
+        return RescoredSampler(np.ones(problem.num_examples), size, seed=seed, rank=rank, world_size=world_size)
+    return BucketSampler.for_problem(problem, size, seed=seed, rank=rank, world_size=world_size)
 
 
 def default_sampler(problem: Problem, backend: str, seed: int | None) -> BaseSampler:

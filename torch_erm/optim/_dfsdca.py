@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,28 +14,26 @@ from torch import Tensor
 from torch_erm_kernels.interface import DfsdcaSettings, DfsdcaState
 
 from .. import _checks
-from .._arrays import Values, as_tensor
-from .._compiling import outside_graphs
 from .._problem import Problem
-from ..samplers import _feed
+from ..errors import ConvergenceWarning
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
-from ..samplers._draw import Draw, check_draw
-from ..theory._steps import importance_scores, intercept_scale, law_for, require_reachable, step_size
-from . import _tally, _tie, _tracking
+from ..samplers._draw import Draw
+from ..theory._steps import intercept_scale, law_for, require_dual_free, require_reachable, step_size, too_slow
+from . import _tally, _tie
 from ._base import require_one_rank, version_of
 from ._binding import Binding
-from ._defaults import default_sampler
-from ._dual_free import DualFreeOptimizer, DualMemory
+from ._defaults import matching_sampler
+from ._dual_free import DualCache, DualMemory
+from ._linear import LinearDualFree
+from ._preconditioned import PreconditionedDFSDCA
 from ._tracking import Tracked
 
 # The kernels keep the memory exact, so between their epochs it is counted less often.
 _EPOCHS_BETWEEN_COUNTS = 8
-# State that says nothing of its data is of other data if its memory is off by this share.
-_FOREIGN = 0.2
 
 
-class DFSDCA(DualFreeOptimizer):
+class DFSDCA(LinearDualFree):
     """Dual-free SDCA: minimises the mean loss plus ``(weight_decay / 2) ‖w‖²`` at a linear rate, with a constant step.
 
     It keeps one dual value for each example and output, so the model's output must be linear in the parameters, as
@@ -61,7 +59,9 @@ class DFSDCA(DualFreeOptimizer):
         *,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
-        super().__init__(params, num_examples, lr, weight_decay, process_group)
+        super().__init__(params, num_examples, lr, weight_decay, process_group, DualMemory(), DualCache())
+        # Said at the first step, so that building one to ask for its step size or gap stays quiet.
+        self._doubt: str | None = None
 
     @classmethod
     def for_problem(
@@ -75,24 +75,45 @@ class DFSDCA(DualFreeOptimizer):
         backend: str = "auto",
         seed: int | None = None,
         process_group: dist.ProcessGroup | None = None,
+        batch_size: int | None = None,
+        precondition: bool = False,
+        rank: int | None = None,
+        world_size: int | None = None,
     ) -> DFSDCA:
-        """Return an optimizer with the problem's penalty, a free bias, and ``step_size(problem, sampler) / l2`` as lr.
+        """Return an optimizer with the problem's penalty, a free bias, and a step that needs no tuning.
 
-        ``track`` applies the problem's sample weights, so the loss stays the plain batch mean. ``seed`` is for the
-        importance sampler that is made if none is given.
+        ``track`` applies the problem's sample weights, so the loss stays the plain batch mean.
+
+        Args:
+            sampler: Leave it out to get the matching one, as ``optimizer.sampler``.
+            lr: By default ``step_size(problem, sampler) / l2``. With ``precondition``, a factor on the fitted step.
+            seed, batch_size, rank, world_size: For the sampler that is made if none is given. The rank and the size
+                default to those of ``process_group``, if that is given.
+            precondition: Step in a metric that follows the problem's curvature, and draw by leverage. That suits any
+                scale of the features and any strength of the penalty. Without it, this is the thesis's dfSDCA.
         """
         binding = Binding(params, problem, backend)
         objective = binding.objective
         objective.ranks.require_alone("DFSDCA.for_problem")
         if not objective.penalty.is_quadratic:
             raise ValueError(f"DFSDCA cannot handle l1={problem.l1}. Use SDCA or BlockCoordinateDescent.")
-        sampler = default_sampler(problem, backend, seed) if sampler is None else sampler
+        if sampler is not None and (batch_size, rank, world_size) != (None, None, None):
+            raise ValueError("give either a sampler, or batch_size, rank and world_size to have one made.")
+        if precondition or lr is None:
+            require_dual_free(problem)
+        if sampler is None:
+            # The sampler of epoch() alone, which is made if nothing is asked of it, is one process's.
+            is_for_a_loop = precondition or batch_size is not None
+            place = _place_among_ranks(rank, world_size, process_group if is_for_a_loop else None)
+            sampler = matching_sampler(problem, backend, seed, batch_size, place, precondition=precondition)
         if isinstance(sampler, AdaptiveSampler) and sampler.rule != "residue":
             raise ValueError(f"AdaptiveSampler's rule={sampler.rule!r} is for SDCA; DFSDCA needs rule='residue'.")
+        require_reachable(law_for(problem.num_examples, sampler), objective.host_mass > 0)
+        if precondition:
+            return cast(DFSDCA, PreconditionedDFSDCA(binding, sampler, 1.0 if lr is None else lr, process_group))
         decay = objective.penalty.strong_convexity
         if lr is None:
             lr = step_size(problem, sampler, bound=bound) / decay
-        require_reachable(law_for(problem.num_examples, sampler), objective.host_mass > 0)
         groups: list[dict[str, Any]] = [{"params": [binding.weight]}]
         if binding.bias is not None:
             bias_lr = _checks.real("lr", lr) * intercept_scale(problem)
@@ -100,37 +121,17 @@ class DFSDCA(DualFreeOptimizer):
         optimizer = cls(groups, problem.num_examples, lr, decay, process_group=process_group)
         optimizer._binding = binding
         optimizer._sampler = sampler
+        optimizer._doubt = too_slow(optimizer._theta() * len(sampler))
         optimizer._residue_norms(optimizer._duals((problem.num_examples, problem.num_outputs)))
         return optimizer
 
-    @property
-    def duals(self) -> Tensor | None:
-        """The dual values, examples × outputs, which tend to minus the loss's derivatives."""
-        return self._memory.duals
-
-    @outside_graphs
-    def track(self, output: Tensor, draw: Draw) -> Tensor:
-        """Tie a batch's outputs to their dual values. Compute the loss, a plain batch mean, from the result."""
-        if not (output.requires_grad and torch.is_grad_enabled()):
-            return output
-        check_draw(draw, self.num_examples)
-        if output.shape[:1] != draw.index.shape:
-            raise ValueError(f"output has shape {tuple(output.shape)}, but draw has {len(draw.index)} examples.")
-        duals = self._duals((self.num_examples, output.numel() // output.shape[0]))
-        if not self._cache.is_inspected:
-            is_checked = _tracking.require_linear(output, self._tensors())
-            self._cache.is_inspected = True
-            self._warn(None if is_checked or self._binding is not None else _tie.UNCHECKED, stacklevel=4)
-        if self._is_known_broken():
-            self._recover(draw)
-        # A copy, so that the hook outlives in-place changes to the result.
-        tracked = output.clone()
-        tracked.register_hook(lambda gradient: self._redirect(output, draw, duals, gradient))
-        return tracked
+    def _after_step(self, tracked: Tracked) -> None:
+        super()._after_step(tracked)
+        self._warn(self._doubt, stacklevel=5, category=ConvergenceWarning)
 
     def _recover(self, draw: Draw) -> None:
         if self._binding is not None:
-            self._mend(self._group_of(draw))
+            super()._recover(draw)
             return
         _tally.start_from_zero(self._memory)
         self._cache.duals_version = version_of(self._memory.duals)
@@ -173,45 +174,7 @@ class DFSDCA(DualFreeOptimizer):
         norms.copy_(state.residue_norms)
         self._cache.duals_version = version_of(duals)
         self._count(len(sampler), visits / self.num_examples)
-
-    def _redirect(self, output: Tensor, draw: Draw, duals: Tensor, gradient: Tensor) -> Tensor:
-        """Turn the gradient of the batch mean into each example's share of the step."""
-        size, index, params = output.shape[0], draw.index.to(duals.device), self._tensors()
-        by_example = gradient if gradient.ndim == 2 else gradient.reshape(size, -1)
-        residues = torch.add(by_example, duals.index_select(0, index), alpha=1 / size)
-        direction = residues * draw.weight.to(duals).unsqueeze(1)
-        tracked = Tracked(draw, index, direction, residues, size, output.dtype)
-        tracked.frozen = tuple(place for place, param in enumerate(params) if not param.requires_grad)
-        if self._binding is None:
-            tracked.tally = _tally.of_batch(self._memory, output, index, params)
-        else:
-            objective = self._binding.objective
-            if objective.is_weighted:
-                mass = objective.mass_tensor[index.to(objective.mass_tensor.device), None]
-                direction = direction * (mass * self.num_examples).to(duals)
-            if not self.iterations:
-                tracked.complaint = _compare_with_loss(self._binding, output, index, by_example.to(duals.dtype) * size)
-        if direction.dtype != gradient.dtype or gradient.ndim != 2:
-            direction = direction.to(gradient.dtype).view(gradient.shape)
-        if self._is_due_for_audit():
-            tracked.expected = _tracking.own_gradients_of(output, params, direction)
-        self._await_step(tracked)
-        return direction
-
-    def _after_step(self, tracked: Tracked) -> None:
-        if tracked.tally is not None:
-            _tally.record(self._memory, tracked.tally)
-            tracked.complaint = _tie.UNCHECKED if tracked.tally.image is None else tracked.complaint
-        if isinstance(self.sampler, AdaptiveSampler) and self._memory.residue_norms is not None:
-            origin, index = tracked.draw.origin, tracked.draw.index.cpu().numpy()
-            self._feed(self.sampler, index, self._memory.residue_norms, None if origin is None else origin.serial)
-
-    def _feed(self, sampler: AdaptiveSampler, index: Any, residue_norms: Tensor, serial: int | None) -> None:
-        if self._cache.score_roots is None:
-            self._cache.score_roots = np.sqrt(importance_scores(self._bound().problem))
-        norms = residue_norms[torch.from_numpy(index).to(residue_norms.device)].cpu()
-        self._require_finite(norms)
-        _feed.give_scores(sampler, index, norms.double().numpy() * self._cache.score_roots[index], serial)
+        self._warn(self._doubt, stacklevel=4, category=ConvergenceWarning)
 
     def _check_memory(self, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: float) -> str | None:
         if self._binding is not None:
@@ -219,39 +182,14 @@ class DFSDCA(DualFreeOptimizer):
         self._gradient_memories()
         return _tally.review(self._memory, group, precision, math.ceil(epoch))
 
-    def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
-        binding = self._bound()
-        assert memory.duals is not None
-        objective, duals = binding.objective, binding.working(memory.duals)
-        image = -as_tensor(objective.gradient(objective.own(duals)))
-        if not duals.is_cpu:
-            return binding.like_params(image[:-1], image[-1]), 0.0
-        squares = objective.host_mass**2 * (objective.data.squared_norms + objective.fit_intercept)
-        terms = math.sqrt(float(duals.square().sum(1) @ torch.from_numpy(squares)))
-        return binding.like_params(image[:-1], image[-1]), terms
 
-    def _is_of_this_data(self, memory: DualMemory) -> bool:
-        if memory.owner is not None:
-            return True
-        images, terms = self._image(memory)
-        held = {place: own for place, own in memory.gradient_memory.items() if place not in memory.behind}
-        error = _tie.norm_of(images[place] - own.to(images[place]) for place, own in held.items())
-        return error <= _FOREIGN * (_tie.norm_of(images) + terms)
-
-    def _own_duals(self) -> Values:
-        binding = self._bound()
-        assert self._memory.duals is not None
-        return binding.objective.own(binding.working(self._memory.duals))
+def _place_among_ranks(rank: int | None, world_size: int | None, group: dist.ProcessGroup | None) -> tuple[int, int]:
+    if (rank is None) != (world_size is None):
+        raise ValueError("give both rank and world_size, or neither.")
+    if rank is not None and world_size is not None:
+        return rank, world_size
+    return (0, 1) if group is None else (group.rank(), group.size())
 
 
-def _compare_with_loss(binding: Binding, output: Tensor, index: Tensor, derivative: Tensor) -> str | None:
-    loss, targets = binding.objective.loss, binding.objective.target_tensor
-    predictions = output.detach().reshape(derivative.shape).to(derivative)
-    expected = loss.derivative(predictions, targets[index.to(targets.device)].to(derivative))
-    if float((derivative - expected).norm()) <= 0.05 * float(expected.norm()):
-        return None
-    return (
-        f"the loss that was sent backward is not the plain batch mean of the problem's {loss.name} loss, so "
-        "this run solves another problem than gap() measures. Check the reduction, the labels, and any constant factor "
-        "(F.mse_loss is twice the squared loss)."
-    )
+# What for_problem returns with precondition=True counts as one.
+DFSDCA.register(PreconditionedDFSDCA)

@@ -89,12 +89,19 @@ class DualFreeOptimizer(BaseOptimizer):
     _step_supports_amp_scaling = True
 
     def __init__(
-        self, params: Any, num_examples: int, lr: float, weight_decay: float, process_group: dist.ProcessGroup | None
+        self,
+        params: Any,
+        num_examples: int,
+        lr: float,
+        weight_decay: float,
+        process_group: dist.ProcessGroup | None,
+        memory: DualMemory,
+        cache: DualCache,
     ) -> None:
         self.num_examples = _checks.integer("num_examples", num_examples)
         self.process_group = process_group
         defaults = {"lr": _checks.real("lr", lr), "weight_decay": _checks.real("weight_decay", weight_decay)}
-        super().__init__(params, defaults, DualMemory(), DualCache())
+        super().__init__(params, defaults, memory, cache)
         self._theta()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -207,11 +214,11 @@ class DualFreeOptimizer(BaseOptimizer):
     def _gradient_memories(self) -> list[Tensor]:
         return [self._gradient_memory(place, param) for place, param in enumerate(self._tensors())]
 
-    def _warn(self, complaint: str | None, stacklevel: int) -> None:
+    def _warn(self, complaint: str | None, stacklevel: int, category: type[Warning] = UserWarning) -> None:
         # Messages of one kind differ only in a number near their start.
         if complaint is not None and complaint[-60:] not in self._cache.said:
             self._cache.said.add(complaint[-60:])
-            warnings.warn(complaint, stacklevel=stacklevel)
+            warnings.warn(complaint, category, stacklevel=stacklevel)
 
     def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
         """Return what the gradient memory should be for these duals, and the size of the terms in that sum."""
@@ -282,10 +289,14 @@ class DualFreeOptimizer(BaseOptimizer):
         assert duals is not None
         duals.index_add_(0, rows, shares, alpha=-theta * self.num_examples / (1 if group is None else group.size()))
         self._cache.duals_version = version_of(duals)
+        self._keep_norms(tracked.rows, tracked.residues, tracked.residue_scale)
+
+    def _keep_norms(self, rows: Tensor, residues: Tensor, scale: float) -> None:
         # With a problem, the log gets exact residues.
         if self._binding is None or isinstance(self.sampler, AdaptiveSampler):
-            norms = torch.linalg.vector_norm(tracked.residues, dim=1).mul_(tracked.residue_scale)
-            self._residue_norms(duals).index_copy_(0, tracked.rows, norms)
+            assert self._memory.duals is not None
+            norms = torch.linalg.vector_norm(residues, dim=1).mul_(scale)
+            self._residue_norms(self._memory.duals).index_copy_(0, rows, norms)
 
     def _step_parameter(
         self, place: int, param: Tensor, tracked: Tensor | None, options: dict[str, Any], theta: float

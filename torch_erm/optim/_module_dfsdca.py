@@ -15,7 +15,7 @@ from .._compiling import outside_graphs
 from ..samplers._draw import Draw, check_draw
 from . import _tracking
 from ._binding import Binding
-from ._dual_free import DualFreeOptimizer, DualMemory
+from ._dual_free import DualCache, DualFreeOptimizer, DualMemory
 from ._tracking import Tracked
 
 
@@ -50,7 +50,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
         max_bytes: int = 2**31,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
-        super().__init__(params, num_examples, lr, weight_decay, process_group)
+        super().__init__(params, num_examples, lr, weight_decay, process_group, DualMemory(), DualCache())
         names = np.arange(self.num_examples) if groups is None else _checks.as_array("groups", groups)
         if names.dtype.kind not in "iu" or names.shape != (self.num_examples,):
             raise ValueError(f"groups must be {num_examples} integers, got {names.dtype} of shape {names.shape}.")

@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..samplers._draw import Draw
+from ._base import version_of
 
 Gradients = Sequence[Tensor | None]
 
@@ -47,6 +48,8 @@ class Tracked:
     # That of the outputs, which bounds how exact the gradients are.
     precision: torch.dtype = torch.float64
     gradients: Gradients | None = None
+    # Of each `.grad`, as the backward pass left it.
+    versions: list[tuple[int, int] | None] | None = None
     # Worked out apart from autograd's accumulation, now and then, to check `gradients` against.
     expected: Gradients | None = None
     # The places of the parameters that got no gradient because they were frozen.
@@ -74,6 +77,7 @@ def keep_gradients_after_backward(tracked: Tracked, params: Sequence[Tensor]) ->
 
     def keep() -> None:
         tracked.gradients = [None if param.grad is None else param.grad.clone() for param in params]
+        tracked.versions = [version_of(param.grad) for param in params]
 
     # Queued twice over, to run after the callback in which DistributedDataParallel writes its averages.
     engine = torch.autograd.Variable._execution_engine

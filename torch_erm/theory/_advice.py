@@ -13,7 +13,8 @@ from torch_erm_kernels.cpu import statistics
 from .. import _checks
 from .._loss import is_compiled
 from .._problem import Problem, objective_of
-from ._steps import ridge, row_design
+from ._design import Design
+from ._steps import difficulty, ridge, row_design, too_slow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +79,7 @@ def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 6
         primal_complexity=primal,
         dual_complexity=dual,
         side=side,
-        recommendation=f"{_sampling_advice(gains)} {reason}",
+        recommendation=" ".join(filter(None, [_sampling_advice(gains), reason, _loop_advice(problem, design)])),
     )
 
 
@@ -106,6 +107,13 @@ def _sampling_advice(gains: dict[int, float]) -> str:
         return "The rows are much alike, so importance sampling will gain little over shuffling."
     gain = _tidy(best)
     return f"The rows differ in norm: BucketSampler should need up to {gain} times fewer steps than uniform batches."
+
+
+def _loop_advice(problem: Problem, design: Design) -> str | None:
+    """Judge plain dfSDCA by its best case: one example at a time, drawn by importance."""
+    if problem.l2 == 0 or problem.l1 > 0 or problem.loss.smoothness == math.inf:
+        return None
+    return too_slow(ridge(problem) / float(np.mean(difficulty(problem, design, design.norms) + ridge(problem))))
 
 
 def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:

@@ -17,6 +17,8 @@ from ._design import Design
 from ._laws import Law
 
 BOUNDS = ("best", "thesis")
+# The proved rate is a worst case, so only one far beyond any run counts as hopeless.
+_HOPELESS_RATE = 2e-5
 
 
 class HasLaw(Protocol):
@@ -42,16 +44,30 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     is ``min_j p_j n λ² / (‖a_j‖² v_j / γ² + n λ²)``, and the proof needs the mean loss to be convex.
     """
     objective_of(problem).ranks.require_alone("step_size")
+    require_dual_free(problem)
+    require_smoothness(problem, "a safe step")
+    law, design = law_for(problem.num_examples, sampler), row_design(problem)
+    values = best_eso(law, design, ridge(problem), bound)
+    return safe_step(law, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0)
+
+
+def require_dual_free(problem: Problem) -> None:
     if problem.loss.needs_smoothing:
         raise ValueError(
             "dfSDCA has no safe step for the hinge loss, which is not smooth. Use SDCA or 'smoothed_hinge'."
         )
-    require_smoothness(problem, "a safe step")
     if problem.l2 == 0:
         raise ValueError("dfSDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
-    law, design = law_for(problem.num_examples, sampler), row_design(problem)
-    values = best_eso(law, design, ridge(problem), bound)
-    return safe_step(law, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0)
+
+
+def too_slow(rate: float) -> str | None:
+    """Return a warning if this rate, by which plain dfSDCA's error is proved to shrink in an epoch, is hopeless."""
+    if not 0 < rate < _HOPELESS_RATE:
+        return None
+    return (
+        f"Plain DFSDCA's step is so short on this problem that it may need {1 / rate:.0e} epochs to cut its error by a "
+        "factor e. Use DFSDCA.for_problem(..., batch_size=128, precondition=True)."
+    )
 
 
 def require_smoothness(problem: Problem, what: str) -> None:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..interface import Array, Examples, LossTerms
 from ..reference import losses as reference
-from .dense import dot
 from .jit import helper, kernel
 from .losses import LOGISTIC, MULTINOMIAL, SQUARED_HINGE, Loss, as_numbers, conjugate, curvature, value_and_derivative
 from .rows import count_of, flat, outputs_of, unsigned
@@ -24,6 +23,7 @@ from .threads import in_threads
 _WORK_FOR_A_LOSS = 6
 # Up to here, torch's calls take longer than its softmax saves.
 _FEW_PREDICTIONS = 5000
+_MANY_CLASSES = 16
 
 # Targets, masses, predictions, and room for the derivatives.
 Arrays = tuple[Array, Array, Array, Array]
@@ -43,8 +43,15 @@ def evaluate(loss: Loss, y: Array, mass: Array, z: Array) -> tuple[float, Array]
         slopes = np.empty_like(z)
         return _softmax(y, mass, z, slopes), slopes
     if loss[0] == MULTINOMIAL:
-        targets, logs = torch.from_numpy(y), torch.from_numpy(z).T.contiguous().log_softmax(0).T
-        return -float(torch.from_numpy(mass) @ (targets * logs).sum(1)), (logs.exp_() - targets).contiguous().numpy()
+        targets, outputs = torch.from_numpy(y), torch.from_numpy(z)
+        # With few classes, torch vectorises only across the examples.
+        logs = (
+            outputs.log_softmax(1)
+            if z.shape[1] >= _MANY_CLASSES
+            else outputs.T.contiguous().log_softmax(0).T.contiguous()
+        )
+        total = -_weighted_products(y, mass, logs.numpy())
+        return total, logs.exp_().sub_(targets).numpy()
     slopes = np.empty_like(z)
     return _sum_losses(loss, y, mass, z, None, slopes)[0], slopes
 
@@ -54,9 +61,9 @@ def evaluate_along(
 ) -> tuple[float, float, Array, Array]:
     """Return ``evaluate``'s sum at ``z + length * change`` and its slope in the length; that point; the derivatives."""
     if loss[0] == MULTINOMIAL:
-        moved = z + length * change
+        moved = torch.add(torch.from_numpy(z), torch.from_numpy(change), alpha=length).numpy()
         total, slopes = evaluate(loss, y, mass, moved)
-        return total, dot(slopes * mass[:, None], change), moved, slopes
+        return total, _weighted_products(slopes, mass, change), moved, slopes
     moved, slopes = np.empty_like(z), np.empty_like(z)
     return *_sum_losses(loss, y, mass, z, (change.reshape(-1), float(length), moved.reshape(-1)), slopes), moved, slopes
 
@@ -113,6 +120,15 @@ def _losses(
 
 
 @kernel
+def _weighted_products(left: Array, mass: Array, right: Array) -> float:
+    total = 0.0
+    for j in range(len(mass)):
+        for c in range(left.shape[1]):
+            total += mass[j] * left[j, c] * right[j, c]
+    return total
+
+
+@kernel
 def _softmax(y: Array, mass: Array, z: Array, slopes: Array) -> float:
     total = 0.0
     for j in range(len(z)):
@@ -152,6 +168,8 @@ def _conjugates(loss: Loss, y: Array, mass: Array, duals: Array, outputs: int | 
 @kernel
 def _curvatures(loss: Loss, y: Array, mass: Array, z: Array, slopes: Array, outputs: int | None, out: Array) -> None:
     n, k = unsigned(len(mass)), unsigned(count_of(outputs))
-    for c in range(k):
-        for j in range(n):
-            out[c * n + j] = mass[j] * curvature(loss, z[j * k + c], y[j * k + c], slopes[j * k + c])
+    # In tiles, as the two layouts cross.
+    for first in range(unsigned(0), n, unsigned(64)):
+        for c in range(k):
+            for j in range(first, min(first + unsigned(64), n)):
+                out[c * n + j] = mass[j] * curvature(loss, z[j * k + c], y[j * k + c], slopes[j * k + c])

@@ -1,0 +1,214 @@
+"""Untuned DFSDCA against tuned Adam in a real DataLoader loop: 20 epochs at l2 = 1/n, on data as it comes.
+
+The rival decays its rate linearly, and gets the best of six rates, a factor of √10 apart, which follow its errors
+downhill from 0.01. On sparse data Adagrad gets six too. Both sides run on one thread, from torch's default start.
+"""
+
+import argparse
+import json
+import math
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+import torch.nn.functional as F
+from torch.utils.data import DataLoader
+
+import torch_erm as erm
+from timing import print_machine, print_row, print_table
+from workloads import data_folder, fashion_mnist, imdb, libsvm
+
+EPOCHS = 20
+FLOOR = 1e-7
+LOSSES = {
+    "multinomial": F.cross_entropy,
+    "logistic": lambda output, target: F.binary_cross_entropy_with_logits(output.squeeze(1), target),
+    "squared": lambda output, target: F.mse_loss(output.squeeze(1), target) / 2,
+}
+
+
+def sections() -> tuple[np.ndarray, np.ndarray]:
+    with np.load(data_folder() / "sections.npz") as arrays:
+        return arrays["X"], arrays["y"]
+
+
+SETS: dict[str, Callable[[], tuple[Any, np.ndarray]]] = {
+    "dna": lambda: libsvm("dna.scale.bz2"),
+    "cpusmall": lambda: libsvm("cpusmall.bz2"),
+    "a9a": lambda: libsvm("a9a.bz2"),
+    "w8a": lambda: libsvm("w8a.bz2"),
+    "covtype": lambda: libsvm("covtype_sample50k.bz2"),
+    "protein": lambda: libsvm("protein.bz2"),
+    "sections": sections,
+    "fashion": fashion_mnist,
+    "imdb": lambda: imdb(counts=True),
+    "news20": lambda: libsvm("news20.multiclass.bz2"),
+}
+
+
+class Task(NamedTuple):
+    X: Any
+    y: torch.Tensor
+    loss: str
+
+    @classmethod
+    def named(cls, name: str) -> "Task":
+        X, y = SETS[name]()
+        X = (X.toarray() if scipy.sparse.issparse(X) and X.shape[1] < 1000 else X).astype(np.float32)
+        if name == "cpusmall":
+            return cls(X, torch.tensor(y, dtype=torch.float32), "squared")
+        labels = torch.tensor(np.unique(y, return_inverse=True)[1])
+        return cls(X, labels.float(), "logistic") if labels.max() == 1 else cls(X, labels, "multinomial")
+
+    def problem(self) -> erm.Problem:
+        return erm.Problem(self.X, self.y, loss=self.loss)
+
+    def model(self, seed: int) -> torch.nn.Linear:
+        torch.manual_seed(seed)
+        kind = erm.SparseLinear if scipy.sparse.issparse(self.X) else torch.nn.Linear
+        return kind(self.X.shape[1], int(self.y.max()) + 1 if self.loss == "multinomial" else 1)
+
+
+def curve(task: Task, model: torch.nn.Linear, epoch: Callable[[], None], seconds: float) -> list[list[float]]:
+    """Return the seconds so far and the objective after each epoch, which is worked out off the clock."""
+    problem, points = task.problem(), []
+    for _ in range(EPOCHS):
+        start = time.perf_counter()
+        epoch()
+        seconds += time.perf_counter() - start
+        value = problem.objective(model.weight, model.bias)
+        points.append([seconds, value if math.isfinite(value) else math.inf])
+    return points
+
+
+def rival(task: Task, size: int, name: str, lr: float) -> list[list[float]]:
+    model = task.model(0)
+    groups = [{"params": [model.weight], "weight_decay": 1 / len(task.y)}, {"params": [model.bias]}]
+    optimizer = getattr(torch.optim, name)(groups, lr=lr, fused=True)
+    loader = DataLoader(erm.MatrixDataset(task.X, task.y), size, shuffle=True)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / (EPOCHS * len(loader)))
+
+    def epoch() -> None:
+        for x, target in loader:
+            optimizer.zero_grad()
+            LOSSES[task.loss](model(x), target).backward()
+            optimizer.step()
+            scheduler.step()
+
+    return curve(task, model, epoch, 0.0)
+
+
+def ours(task: Task, size: int, seed: int) -> list[list[float]]:
+    model, dataset = task.model(seed), erm.Indexed(erm.MatrixDataset(task.X, task.y))
+    start = time.perf_counter()
+    optimizer = erm.DFSDCA.for_problem(model.parameters(), task.problem(), batch_size=size, precondition=True)
+    loader = DataLoader(dataset, batch_sampler=optimizer.sampler)
+
+    def epoch() -> None:
+        for draw, (x, target) in loader:
+            optimizer.zero_grad()
+            LOSSES[task.loss](optimizer.track(model(x), draw), target).backward()
+            optimizer.step()
+
+    return curve(task, model, epoch, time.perf_counter() - start)
+
+
+def tuned(task: Task, size: int) -> tuple[float, str, float]:
+    """Return the rival's best final objective, its name and its rate."""
+    found = []
+    for name in ["Adam", "Adagrad"] if scipy.sparse.issparse(task.X) else ["Adam"]:
+        finals, step = {}, -4
+        while len(finals) < 6:
+            finals[step] = rival(task, size, name, 10 ** (step / 2))[-1][1]
+            best = min(finals, key=finals.__getitem__)
+            step = max(finals) + 1 if max(finals) - best <= best - min(finals) else min(finals) - 1
+        found.append((finals[best], name, 10 ** (best / 2)))
+    return min(found)
+
+
+def optimum(task: Task) -> float:
+    """Return a proved lower bound, within a tenth of the least error that is reported."""
+    problem = erm.Problem(task.X.astype(np.float64), task.y, loss=task.loss)
+    result = erm.solve(problem, tol=1e-4 if scipy.sparse.issparse(task.X) else FLOOR / 10, seed=0)
+    return result.objective - result.gap
+
+
+def remembered(path: Path, key: str, work: Callable[[], Any]) -> Any:
+    file = path / f"{key}.json"
+    if not file.exists():
+        path.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(work()))
+    return json.loads(file.read_text())
+
+
+def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> list[Any]:
+    best = remembered(options.cache, name, lambda: optimum(task))
+    final, kind, lr = remembered(options.cache, f"{name}-{size}", lambda: tuned(task, size))
+    theirs = max(final / best - 1, FLOOR)
+    runs = [ours(task, size, seed) for seed in range(options.seeds)]
+    errors = [max(run[-1][1] / best - 1, FLOOR) for run in runs]
+    row = [
+        name,
+        size,
+        f"{kind} {lr:.1g}",
+        theirs,
+        statistics.median(errors),
+        max(errors),
+        theirs / statistics.median(errors),
+    ]
+    # The first run may have compiled kernels.
+    reached = [
+        next((seconds for seconds, value in run if value / best - 1 <= theirs), math.inf) for run in runs[1:] or runs
+    ]
+    their_seconds = rival(task, size, kind, lr)[-1][0]
+    return [*row, their_seconds, statistics.median(reached), their_seconds / statistics.median(reached)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="*", default=list(SETS))
+    parser.add_argument("--sizes", nargs="*", type=int, default=[128, 1024])
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument(
+        "--cache", type=Path, default=Path("runs/against_adam"), help="keeps optima and the rival's tuning"
+    )
+    options = parser.parse_args()
+    print_machine()
+    torch.set_num_threads(1)
+    warnings.filterwarnings("error", module="torch_erm")
+    header = [
+        "Data",
+        "Batch",
+        "Rival",
+        "Its error",
+        "Ours",
+        "Worst seed",
+        "Times below",
+        "Its seconds",
+        "Ours to there",
+        "Times sooner",
+    ]
+    print_row(header)
+    print_row(["---"] * len(header))
+    rows = []
+    for name in options.only:
+        task = Task.named(name)
+        for size in options.sizes:
+            rows.append(compare(name, task, size, options))
+            print_row(rows[-1])
+    print()
+    columns = {header[place]: [max(row[place], 1e-9) for row in rows] for place in (6, 9)}
+    print_table(
+        ["", "Geometric mean", "Least"],
+        [[key, statistics.geometric_mean(each), min(each)] for key, each in columns.items()],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+"""dfSDCA for a model that is linear in its parameters: one dual value for each example and output."""
+
+from __future__ import annotations
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import Values, as_tensor
+from .._compiling import outside_graphs
+from ..samplers import _feed
+from ..samplers._adaptive import AdaptiveSampler
+from ..samplers._draw import Draw, check_draw
+from ..theory._steps import importance_scores
+from . import _tally, _tie, _tracking
+from ._binding import Binding
+from ._dual_free import DualFreeOptimizer, DualMemory
+from ._tracking import Tracked
+
+# State that says nothing of its data is of other data if its memory is off by this share.
+_FOREIGN = 0.2
+
+
+class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
+    @property
+    def duals(self) -> Tensor | None:
+        """The dual values, examples × outputs, which tend to minus the loss's derivatives."""
+        return self._memory.duals
+
+    @outside_graphs
+    def track(self, output: Tensor, draw: Draw) -> Tensor:
+        """Tie a batch's outputs to their dual values. Compute the loss, a plain batch mean, from the result."""
+        if not (output.requires_grad and torch.is_grad_enabled()):
+            return output
+        check_draw(draw, self.num_examples)
+        if output.shape[:1] != draw.index.shape:
+            raise ValueError(f"output has shape {tuple(output.shape)}, but draw has {len(draw.index)} examples.")
+        duals = self._duals((self.num_examples, output.numel() // output.shape[0]))
+        if not self._cache.is_inspected:
+            is_checked = _tracking.require_linear(output, self._tensors())
+            self._cache.is_inspected = True
+            self._warn(None if is_checked or self._binding is not None else _tie.UNCHECKED, stacklevel=4)
+        if self._is_known_broken():
+            self._recover(draw)
+        # A copy, so that the hook outlives in-place changes to the result.
+        tracked = output.clone()
+        tracked.register_hook(lambda gradient: self._redirect(output, draw, duals, gradient))
+        return tracked
+
+    def _recover(self, draw: Draw) -> None:
+        self._mend(self._group_of(draw))
+
+    def _redirect(self, output: Tensor, draw: Draw, duals: Tensor, gradient: Tensor) -> Tensor:
+        """Turn the gradient of the batch mean into each example's share of the step."""
+        size, index, params = output.shape[0], draw.index.to(duals.device), self._tensors()
+        by_example = gradient if gradient.ndim == 2 else gradient.reshape(size, -1)
+        residues = torch.add(by_example, duals.index_select(0, index), alpha=1 / size)
+        direction = self._tempered(residues * draw.weight.to(duals).unsqueeze(1), index)
+        tracked = Tracked(draw, index, direction, residues, size, output.dtype)
+        tracked.frozen = tuple(place for place, param in enumerate(params) if not param.requires_grad)
+        if self._binding is None:
+            tracked.tally = _tally.of_batch(self._memory, output, index, params)
+        else:
+            objective = self._binding.objective
+            if objective.is_weighted:
+                mass = objective.mass_tensor[index.to(objective.mass_tensor.device), None]
+                direction = direction * (mass * self.num_examples).to(duals)
+            if not self.iterations:
+                tracked.complaint = _compare_with_loss(self._binding, output, index, by_example.to(duals.dtype) * size)
+        if direction.dtype != gradient.dtype or gradient.ndim != 2:
+            direction = direction.to(gradient.dtype).view(gradient.shape)
+        if self._is_due_for_audit():
+            tracked.expected = _tracking.own_gradients_of(output, params, direction)
+        self._await_step(tracked)
+        return direction
+
+    def _tempered(self, direction: Tensor, index: Tensor) -> Tensor:
+        """Return what to take of each example's ``Δ_j / (n p_j)``, in the weights and the dual values alike."""
+        return direction
+
+    def _after_step(self, tracked: Tracked) -> None:
+        if tracked.tally is not None:
+            _tally.record(self._memory, tracked.tally)
+            tracked.complaint = _tie.UNCHECKED if tracked.tally.image is None else tracked.complaint
+        if isinstance(self.sampler, AdaptiveSampler) and self._memory.residue_norms is not None:
+            origin, index = tracked.draw.origin, tracked.draw.index.cpu().numpy()
+            self._feed(self.sampler, index, self._memory.residue_norms, None if origin is None else origin.serial)
+
+    def _feed(self, sampler: AdaptiveSampler, index: Any, residue_norms: Tensor, serial: int | None) -> None:
+        if self._cache.score_roots is None:
+            self._cache.score_roots = np.sqrt(importance_scores(self._bound().problem))
+        norms = residue_norms[torch.from_numpy(index).to(residue_norms.device)].cpu()
+        self._require_finite(norms)
+        _feed.give_scores(sampler, index, norms.double().numpy() * self._cache.score_roots[index], serial)
+
+    def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
+        binding = self._bound()
+        assert memory.duals is not None
+        objective, duals = binding.objective, binding.working(memory.duals)
+        image = -as_tensor(objective.gradient(objective.own(duals)))
+        if not duals.is_cpu:
+            return binding.like_params(image[:-1], image[-1]), 0.0
+        squares = objective.host_mass**2 * (objective.data.squared_norms + objective.fit_intercept)
+        terms = math.sqrt(float(duals.square().sum(1) @ torch.from_numpy(squares)))
+        return binding.like_params(image[:-1], image[-1]), terms
+
+    def _is_of_this_data(self, memory: DualMemory) -> bool:
+        if memory.owner is not None:
+            return True
+        images, terms = self._image(memory)
+        held = {place: own for place, own in memory.gradient_memory.items() if place not in memory.behind}
+        error = _tie.norm_of(images[place] - own.to(images[place]) for place, own in held.items())
+        return error <= _FOREIGN * (_tie.norm_of(images) + terms)
+
+    def _own_duals(self) -> Values:
+        binding = self._bound()
+        assert self._memory.duals is not None
+        return binding.objective.own(binding.working(self._memory.duals))
+
+
+def _compare_with_loss(binding: Binding, output: Tensor, index: Tensor, derivative: Tensor) -> str | None:
+    loss, targets = binding.objective.loss, binding.objective.target_tensor
+    predictions = output.detach().reshape(derivative.shape).to(derivative)
+    expected = loss.derivative(predictions, targets[index.to(targets.device)].to(derivative))
+    if float((derivative - expected).norm()) <= 0.05 * float(expected.norm()):
+        return None
+    return (
+        f"the loss that was sent backward is not the plain batch mean of the problem's {loss.name} loss, so "
+        "this run solves another problem than gap() measures. Check the reduction, the labels, and any constant factor "
+        "(F.mse_loss is twice the squared loss)."
+    )
