@@ -212,7 +212,8 @@ def test_no_run_diverges_or_ends_an_epoch_higher():
         )
         model = linear_for(problem, dtype=problem.dtype)
         optimizer = optimizer_for(model, problem, int(rng.choice([1, 5, n])), lr=float(rng.choice([1, 1, 30])))
-        values = [problem.objective(0 * model.weight, 0 * model.bias)]
+        # The method starts from a constant prediction, which for a regression is the mean target.
+        values = [problem.objective(0 * model.weight, 0 * model.bias + (y.mean() if loss in plain.REGRESSION else 0))]
         for _ in range(5):
             train(optimizer, model, torch.tensor(X), targets_of(y, loss).to(problem.dtype), 1)
             values.append(optimizer.objective())

@@ -93,7 +93,7 @@ def _compare_with_adam(problem: Problem, dataset: Indexed, size: int, seed: int,
         model = _model_for(problem)
         # It takes no step, and is only asked for the gap.
         judge = DFSDCA.for_problem(model.parameters(), problem)
-        return _curve(judge, _adam_epoch(model, dataset, size, lr, problem.l2), folder, seconds / 3, _ADAM_EPOCHS)
+        return _curve(judge, _adam_epoch(model, dataset, size, lr, problem.l2), folder, seconds, _ADAM_EPOCHS)
 
     best = min(_ADAM_RATES, key=lambda lr: adam(lr, None)[-1])
     theirs = adam(best, folder / "adam")
