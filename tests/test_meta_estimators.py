@@ -102,12 +102,17 @@ def test_a_sparse_frame_stays_sparse(mixed):
     if mixed:
         frame["c0"] = frame["c0"].sparse.to_dense()
     expected = ERMClassifier(random_state=0).fit(X, y)
-    expected.predict(X)
+
+    def use_frame():
+        erm.Problem(frame, y, loss="logistic")
+        estimator = ERMClassifier(random_state=0).fit(frame, y)
+        return estimator, (estimator.predict(frame), estimator.model_.predict(frame))
+
+    # A first use loads kernels, whose memory is not the frame's.
+    use_frame()
     tracemalloc.start()
     try:
-        estimator = ERMClassifier(random_state=0).fit(frame, y)
-        predictions = estimator.predict(frame), estimator.model_.predict(frame)
-        erm.Problem(frame, y, loss="logistic")
+        estimator, predictions = use_frame()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

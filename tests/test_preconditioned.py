@@ -218,7 +218,8 @@ def test_no_run_diverges_or_ends_an_epoch_higher():
             train(optimizer, model, torch.tensor(X), targets_of(y, loss).to(problem.dtype), 1)
             values.append(optimizer.objective())
         assert (np.diff(values) <= 1e-3 * np.array(values[:-1]) + 1e-9 * values[0]).all(), seed
-        assert values[-1] < values[0], seed
+        # A constant target is fitted from the start.
+        assert values[-1] < values[0] or np.ptp(y * 1.0) == 0, seed
 
 
 @pytest.mark.parametrize("stop", [3, 8, 11])
