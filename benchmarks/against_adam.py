@@ -22,7 +22,7 @@ from torch.utils.data import DataLoader
 
 import torch_erm as erm
 from timing import print_machine, print_row, print_table
-from workloads import data_folder, fashion_mnist, imdb, libsvm
+from workloads import fashion_mnist, imdb, libsvm, sections
 
 EPOCHS = 20
 FLOOR = 1e-7
@@ -31,11 +31,6 @@ LOSSES = {
     "logistic": lambda output, target: F.binary_cross_entropy_with_logits(output.squeeze(1), target),
     "squared": lambda output, target: F.mse_loss(output.squeeze(1), target) / 2,
 }
-
-
-def sections() -> tuple[np.ndarray, np.ndarray]:
-    with np.load(data_folder() / "sections.npz") as arrays:
-        return arrays["X"], arrays["y"]
 
 
 SETS: dict[str, Callable[[], tuple[Any, np.ndarray]]] = {
@@ -181,6 +176,8 @@ def main() -> None:
     options = parser.parse_args()
     print_machine()
     torch.set_num_threads(1)
+    # Weight decay drives the weights of rare words into denormal numbers, which would slow the rival several times.
+    torch.set_flush_denormal(True)
     warnings.filterwarnings("error", module="torch_erm")
     header = [
         "Data",

@@ -38,6 +38,20 @@ def libsvm(name: str) -> tuple[Any, np.ndarray]:
     return erm.load_libsvm(data_folder() / name)
 
 
+def sections() -> tuple[np.ndarray, np.ndarray]:
+    """Embeddings of Debian's package descriptions, with the sections that its maintainers gave them."""
+    with np.load(data_folder() / "sections.npz") as arrays:
+        return arrays["X"], arrays["y"]
+
+
+def aloi(classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its first classes, in float32, scaled to a mean squared norm of 1."""
+    X, labels = libsvm("aloi.bz2")
+    y = np.unique(labels, return_inverse=True)[1]
+    rows = X[y < classes].toarray()
+    return (rows / np.sqrt((rows**2).sum(1).mean())).astype(np.float32), y[y < classes]
+
+
 def text_like(entries: int, *, part: int = 0, parts: int = 1, width: int = 200_000) -> tuple[Any, np.ndarray]:
     """Return tf-idf rows of about 100 words from a Zipf law, with unit norm and noisy linear labels."""
     truth = np.random.default_rng(0).standard_normal(width)

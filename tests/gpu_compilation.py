@@ -38,14 +38,16 @@ def record(function, grid, *arguments, **constants):
     launches[str((function.__name__, signature, constants))] = function, signature, constants
 
 
-def call_everything(code, matrix_type, dtype, index_type, k, length):
+def call_everything(code, matrix_type, dtype, index_type, k, length, *, in_runs=False):
+    gpu.steps.MOST_TILES_IN_A_RUN = 10**6 if in_runs else 0
     n, batches = 4, Batches.of_size(np.arange(4), 4)
     indices = None if index_type is None else torch.zeros(n * length, dtype=index_type)
     matrix = Matrix(torch.zeros(n * length, dtype=matrix_type), indices, torch.arange(n + 1) * length, (n, n))
     table, vector = torch.zeros(n, k, dtype=dtype), torch.zeros(n, dtype=dtype)
     examples = Examples(matrix, table, vector, LossSpec(code))
-    gpu.gather(matrix, table)
-    gpu.scatter(matrix, table)
+    if index_type:
+        gpu.gather(matrix, table)
+        gpu.scatter(matrix, table)
     gpu.loss_terms(examples, table)
     if code < LossCode.SIGMOID:
         gpu.conjugate_total(examples, table)
@@ -67,13 +69,14 @@ def main(target, part):
     for module in (gpu.linear, gpu.steps, gpu.full_pass):
         module.launch = record
     single, double = torch.float32, torch.float64
-    if part == "sample":
-        call_everything(LossCode.LOGISTIC, single, double, torch.int32, 1, 20)
-    else:
+    for in_runs in (False, True):
+        call_everything(LossCode.LOGISTIC, single, double, torch.int32, 1, 20, in_runs=in_runs)
+    if part == "all":
         for code, dtype in itertools.product(LossCode, (single, double)):
             call_everything(code, dtype, dtype, torch.int32, 10 if code == LossCode.MULTINOMIAL else 1, 20)
+        call_everything(LossCode.HINGE, single, double, torch.int32, 1, 100, in_runs=True)
         call_everything(LossCode.LOGISTIC, single, double, torch.int64, 3, 3)
-        call_everything(LossCode.MULTINOMIAL, single, double, None, 100, 784)
+        call_everything(LossCode.MULTINOMIAL, single, double, None, 100, 784, in_runs=True)
     for function, signature, constants in launches.values():
         binaries = triton.compile(ASTSource(function, signature, constants), TARGETS[target], gpu.launching.OPTIONS).asm
         spilled = spilled_bytes(binaries["cubin"]) if "cubin" in binaries else None

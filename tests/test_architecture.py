@@ -12,7 +12,9 @@ PACKAGE = ROOT / "torch_erm"
 LOSS_MODULES = {"losses.py", "_loss.py", "_loss_names.py", "_loss_checks.py"}
 # Private members of torch and of named tuples.
 FOREIGN = {"_replace", "_version", "_values", "_indices", "_nnz", "_backward_hooks", "_execution_engine", "_opt_called"}
-FOREIGN |= {"_assert_async", "_compile", "_disable_dynamo"}
+FOREIGN |= {"_assert_async", "_compile", "_disable_dynamo", "_getframe"}
+# Lightning has no public way to start its loader again.
+FOREIGN |= {"_data_fetcher"}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
 
 
@@ -63,7 +65,7 @@ def strengths_read(sources):
     """Return each use of a problem's or a penalty's l1 or l2 where the penalty should be asked."""
     # These are the elastic net's own inner solvers and bound, and the place where a path sets its strengths.
     allowed = {"methods/_gram_descent.py", "methods/_column_descent.py", "methods/_working_set.py", "solver/_solve.py"}
-    allowed |= {"methods/_tight_bound.py"}
+    allowed |= {"methods/_tight_bound.py", "methods/_block_proximal.py"}
     layers = {"methods", "solver", "_duality.py", "_objective.py", "_intercept.py"}
     return [
         f"{name}: {ast.unparse(node)}"

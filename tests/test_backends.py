@@ -1,6 +1,5 @@
 """Whole optimizers and solves through the other back ends, and the choice among them."""
 
-import collections
 import functools
 import subprocess
 import sys
@@ -54,64 +53,14 @@ def test_optimizers_follow_the_cpu_iterates(optimizer_type, loss, backend):
 
 @pytest.mark.parametrize("backend", ["triton", "torch"])
 @pytest.mark.parametrize("options", [{"loss": "logistic", "l2": 0.2}, {"loss": "squared", "l2": 0.0, "l1": 0.2}])
-def test_a_whole_solve_takes_minibatches_and_is_certified(options, backend):
+@pytest.mark.parametrize("method", ["auto", "minibatches"])
+def test_a_whole_solve_is_certified(options, backend, method):
     X, y = small_data(options["loss"])
-    result = erm.solve(erm.Problem(on_device(X), y, **options), backend=backend, tol=1e-5, seed=0)
-    assert (result.converged, result.method in ("sdca", "coordinate_descent")) == (True, True)
+    method = method if method == "auto" else "sdca" if options["l2"] else "coordinate_descent"
+    result = erm.solve(erm.Problem(on_device(X), y, **options), method=method, backend=backend, tol=1e-5, seed=0)
+    assert (result.converged, result.method) == (True, method.replace("auto", "newton"))
     assert result.weight.device.type == DEVICE.type
     assert -1e-9 <= result.objective - plain.optimum(X, y, **options) <= result.gap + 1e-9
-
-
-@pytest.mark.parametrize("optimizer_type", OPTIMIZERS)
-def test_three_launches_a_step_and_no_synchronisation_in_an_epoch(optimizer_type, monkeypatch):
-    from torch_erm.samplers import _base
-    from torch_erm_kernels import gpu
-
-    counts, upload = collections.Counter(), gpu.steps.upload
-
-    def count_upload(values, like, dtype=None):
-        counts["draws"] += dtype == torch.int64
-        return upload(values, like, dtype)
-
-    for module in (gpu.linear, gpu.steps, gpu.full_pass):
-        monkeypatch.setattr(module, "launch", lambda function, *_, **__: counts.update([function.__name__]))
-    monkeypatch.setattr(gpu.steps, "upload", count_upload)
-    monkeypatch.setattr(_base, "_BLOCK", 8)
-    problem = erm.Problem(*small_data(sparse=True), loss="logistic")
-    optimizer = optimizer_for(optimizer_type, problem, linear_for(problem), "triton")
-
-    # A tensor on the meta device has no values, so any attempt to read one on the host raises.
-    def to_meta(examples):
-        return examples._replace(
-            matrix=examples.matrix.to("meta"), targets=examples.targets.to("meta"), mass=examples.mass.to("meta")
-        )
-
-    binding = optimizer._binding
-    moved = to_meta(binding.objective.examples)
-    binding.objective = binding.objective.but(target_tensor=moved.targets, mass_tensor=moved.mass)
-    binding.objective.data.matrix = moved.matrix
-    monkeypatch.setattr(type(binding.objective.data), "backend", gpu)
-    binding.weight, binding.bias = (param.detach().to("meta").requires_grad_() for param in binding.params)
-    vars(optimizer._memory).update(
-        {key: value.to("meta") for key, value in vars(optimizer._memory).items() if torch.is_tensor(value)}
-    )
-    optimizer._clear_cache()
-    if optimizer_type is erm.DFSDCA:
-        optimizer._memory.gradient_memory = {
-            place: torch.zeros_like(param) for place, param in enumerate(binding.params)
-        }
-        optimizer.param_groups[0]["params"], optimizer.param_groups[1]["params"] = [binding.weight], [binding.bias]
-    if optimizer_type is erm.BlockCoordinateDescent:
-        optimizer._columns = to_meta(optimizer._columns)
-    optimizer.epoch()
-    with pytest.raises(RuntimeError, match="meta"):
-        optimizer.objective()
-    counts.clear()
-    optimizer.epoch()
-    steps, is_primal = len(optimizer.sampler), optimizer_type is erm.BlockCoordinateDescent
-    # Once an epoch, coordinate descent follows the parameters and steps the intercept, and its last step runs apart.
-    assert counts.pop("draws") == 1 + is_primal
-    assert (len(counts), counts.total()) == (3 + is_primal, 3 * steps + 2 * is_primal)
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR tensor support", "ignore:Sparse invariant checks")

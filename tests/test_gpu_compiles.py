@@ -5,10 +5,31 @@ import sys
 
 import pytest
 
-from cases import ROOT
+from cases import ROOT, data_file
 
 pytest.importorskip("triton")
-KERNELS = {"_gather", "_scatter", "_terms", "_sdca_update", "_dfsdca_update", "_proximal_update"}
+KERNELS = {"_gather", "_scatter", "_terms", "sdca_update", "dfsdca_update", "proximal_update"}
+KERNELS |= {"sdca_run", "dfsdca_run", "coordinate_run"}
+
+
+def built(cache, script, *arguments):
+    environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(cache)}
+    command = [sys.executable, ROOT / "tests" / script, *arguments]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr[-3000:]
+    return [json.loads(line) for line in run.stdout.splitlines()]
+
+
+@pytest.mark.parametrize("job", ["uneven", "news20"])
+def test_an_epoch_of_sparse_linear_compiles_at_most_four_kernels(job, tmp_path):
+    builds = built(tmp_path, "gpu_launches.py", job, *([data_file("news20.multiclass.bz2")] if job == "news20" else []))
+    assert 2 <= len(builds) <= 4
+
+
+def test_nothing_spills_with_many_classes(tmp_path):
+    builds = built(tmp_path, "gpu_launches.py", "classes")
+    assert {build["kernel"] for build in builds} >= {"_gather", "_scatter"}
+    assert [build for build in builds if build["spilled"]] == []
 
 
 @pytest.mark.timeout(900)
@@ -16,11 +37,7 @@ KERNELS = {"_gather", "_scatter", "_terms", "_sdca_update", "_dfsdca_update", "_
     ("target", "part"), [("sm_80", "all"), ("sm_90", "sample"), ("sm_100", "sample"), ("gfx942", "sample")]
 )
 def test_kernels_compile_without_spills(target, part, tmp_path):
-    environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, ROOT / "tests" / "gpu_compilation.py", target, part]
-    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stderr[-3000:]
-    builds = [json.loads(line) for line in run.stdout.splitlines()]
+    builds = built(tmp_path, "gpu_compilation.py", target, part)
     assert {build["kernel"] for build in builds if build["bytes"]} == KERNELS
     assert [build for build in builds if build["spilled"] != (None if target == "gfx942" else 0)] == []
     assert part == "sample" or {build["loss"] for build in builds if build["kernel"] == "_terms"} == set(range(10))

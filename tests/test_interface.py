@@ -12,10 +12,10 @@ import torch
 
 import stored_formats
 import torch_erm as erm
-import torch_erm.sklearn
 from cases import ROOT
 from torch_erm.cli._parser import build_parser
 
+EXTRAS = ("sklearn", "lightning", "transformers")
 PINNED = ROOT / "tests" / "interface.txt"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -37,7 +37,8 @@ def describe(name, value):
     ours = [base for base in value.__mro__ if base.__module__.startswith("torch_erm")]
     yield name + (
         ""
-        if issubclass(value, Exception)
+        # The Trainer's arguments are Hugging Face's to change.
+        if issubclass(value, Exception) or name.endswith("Trainer")
         else signature_of(value.__new__ if issubclass(value, tuple) else value.__init__)
     )
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
@@ -64,7 +65,7 @@ def attributes_of(instance):
 
 def interface():
     lines = [attributes_of(instance) for instance in instances()]
-    for prefix, module in (("", erm), ("losses.", erm.losses), ("sklearn.", torch_erm.sklearn)):
+    for prefix, module in (("", erm), ("losses.", erm.losses), *((f"{name}.", getattr(erm, name)) for name in EXTRAS)):
         lines += [
             line
             for name in module.__all__

@@ -83,9 +83,25 @@ class Case:
             self.assert_close(*([part for part in parts if not isinstance(part, float)] for parts in (result, state)))
 
 
+def run_programs_in(order, monkeypatch):
+    """The interpreter runs a launch's programs in turn. A result that depends on the turn would show a race."""
+    from triton.runtime.interpreter import InterpreterBuilder
+
+    def set_grid_idx(builder, *place):
+        count = int(np.prod(builder.grid_dim))
+        turns = np.arange(count)[::-1] if order == "reversed" else np.random.default_rng(count).permutation(count)
+        turn = turns[np.ravel_multi_index(place, builder.grid_dim)]
+        builder.grid_idx = tuple(map(int, np.unravel_index(turn, builder.grid_dim)))
+
+    monkeypatch.setattr(InterpreterBuilder, "set_grid_idx", set_grid_idx)
+
+
 @pytest.fixture(params=["numba", "triton"])
 def name(request, monkeypatch):
     if request.param == "triton" and importlib.util.find_spec("triton"):
+        # Each loss meets both ways of launching steps, in some layouts each.
+        if "f64" in request.node.callspec.params.get("layout", ""):
+            monkeypatch.setattr("torch_erm_kernels.gpu.steps.MOST_TILES_IN_A_RUN", 0)
         # So that the full row is split, and that each split has to loop.
         monkeypatch.setattr("torch_erm_kernels.gpu.launching.MOST_SPLITS", 2)
         monkeypatch.setattr("torch_erm_kernels.gpu.launching.TILE", 256)
@@ -162,6 +178,27 @@ def test_coordinate_steps(name, layout, code):
         backend.coordinate_steps(examples, batches, weight, predictions, curvature.to(weight.device), penalty)
 
     case.check_steps(run, *case.random(2, SIZE, case.k))
+
+
+@pytest.mark.parametrize("name", ["triton"], indirect=True)
+@pytest.mark.parametrize("layout", ["f64-i64"])
+@pytest.mark.parametrize("order", ["reversed", "shuffled"])
+@pytest.mark.parametrize("code", [LossCode.LOGISTIC, LossCode.MULTINOMIAL], ids=lambda code: code.name)
+def test_the_order_of_programs_changes_nothing(name, layout, order, code, monkeypatch):
+    pytest.importorskip("triton")
+    run_programs_in(order, monkeypatch)
+    test_gather_and_scatter(name, layout)
+    for check in (test_full_pass, test_sdca_steps, test_dfsdca_steps, test_coordinate_steps):
+        check(name, layout, code)
+
+
+@pytest.mark.parametrize("name", ["triton"], indirect=True)
+def test_many_outputs_leave_the_middle_of_a_step_to_torch(name, monkeypatch):
+    pytest.importorskip("triton")
+    for module in ("steps", "full_pass"):
+        monkeypatch.setattr(f"torch_erm_kernels.gpu.{module}.MOST_WHOLE_OUTPUTS", 2)
+    for check in (test_full_pass, test_sdca_steps, test_dfsdca_steps, test_coordinate_steps):
+        check(name, "f32-i64", LossCode.MULTINOMIAL)
 
 
 def test_the_logistic_step_solves_its_equation_at_extremes(name):

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .optim._module_dfsdca import ModuleDFSDCA as ModuleDFSDCA
     from .optim._sdca import SDCA as SDCA
     from .samplers._adaptive import AdaptiveSampler as AdaptiveSampler
+    from .samplers._adaptive_shuffle import AdaptiveShuffleSampler as AdaptiveShuffleSampler
     from .samplers._bucket import BucketSampler as BucketSampler
     from .samplers._chunk import ChunkSampler as ChunkSampler
     from .samplers._datasets import Indexed as Indexed
@@ -54,6 +55,7 @@ _MODULES = {
     "optim._module_dfsdca": ["ModuleDFSDCA"],
     "optim._sdca": ["SDCA"],
     "samplers._adaptive": ["AdaptiveSampler"],
+    "samplers._adaptive_shuffle": ["AdaptiveShuffleSampler"],
     "samplers._bucket": ["BucketSampler"],
     "samplers._chunk": ["ChunkSampler"],
     "samplers._datasets": ["Indexed", "MatrixDataset"],
@@ -71,7 +73,7 @@ if not TYPE_CHECKING:
     __all__ = sorted([*_HOMES, "losses"])
 
     def __getattr__(name: str) -> Any:
-        if name in ("losses", "sklearn"):
+        if name in ("lightning", "losses", "sklearn", "transformers"):
             return importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -19,6 +19,22 @@ from torch_erm_kernels.interface import Array
 Values: TypeAlias = Any
 
 
+def working_dtype(device: torch.device) -> torch.dtype:
+    """The precision of everything but the matrix: a proof needs float64, which Apple's GPUs lack."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def upload(values: Array, model: Tensor) -> Tensor:
+    """Return the values beside ``model``, without waiting for its device. Floats take its precision."""
+    return arriving(torch.from_numpy(values), model.device, model.dtype if values.dtype.kind == "f" else None)
+
+
+def arriving(tensor: Tensor, device: torch.device | str, dtype: torch.dtype | None = None) -> Tensor:
+    """Move a tensor without waiting, unless it goes to the host, which could read it too soon."""
+    converted = tensor if dtype is None else tensor.to(dtype)
+    return converted if converted.device == device else converted.to(device, non_blocking=converted.is_cpu)
+
+
 def namespace(values: Values) -> Any:
     return torch if isinstance(values, Tensor) else np
 

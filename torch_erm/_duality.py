@@ -8,6 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import torch
+from torch import Tensor
+
+from torch_erm_kernels.interface import Array
 
 from . import _arrays
 from ._arrays import Values
@@ -19,6 +23,7 @@ from ._objective import Objective, Point
 _LEAST_EXPONENT = -20
 # Up to this multiple of a prediction, its terms' rounding averages out to less than the usual allowance.
 _CANCELLING = 100
+_REFINEMENTS = 3
 
 
 class Bound(NamedTuple):
@@ -58,7 +63,7 @@ def dual_objective(objective: Objective, duals: Values, slope: Values) -> float:
     scale = objective.penalty.feasible_scale(slope)
     if scale < 1:
         duals, slope = scale * duals, scale * slope
-    return _at_least_floor(objective, -objective.conjugate_total(duals) - objective.penalty.conjugate(slope))
+    return at_least_floor(objective, -objective.conjugate_total(duals) - objective.penalty.conjugate(slope))
 
 
 def gap_at(objective: Objective, point: Point, bound: float) -> float:
@@ -83,12 +88,12 @@ def cancellation_allowance(objective: Objective, point: Point, affordable: float
 
     A rough bound, which spares a pass, is taken if it is ``affordable``.
     """
-    outputs = objective.mean_product(point.predictions, point.predictions)
+    outputs = objective.mean_square_prediction(point)
     harmless = _CANCELLING**2 * (outputs + objective.target_size**2 + 1)
     terms = objective.mean_squared_norm * _arrays.dot(point.weight, point.weight)
     if terms <= harmless:
         return 0.0
-    factor = 4 * objective.epsilon * math.sqrt(objective.mean_product(point.derivative, point.derivative))
+    factor = 4 * objective.epsilon * math.sqrt(objective.mean_square_derivative(point))
     if factor * math.sqrt(terms) > affordable:
         terms = _arrays.dot(objective.column_squares[:, None] * point.weight, point.weight)
     return factor * math.sqrt(terms) if terms > harmless else 0.0
@@ -116,7 +121,7 @@ def stationarity(objective: Objective, point: Point, gradient: Values) -> float:
     return curvature * decrease + _arrays.dot(gradient[-1], gradient[-1]) / 2
 
 
-def _at_least_floor(objective: Objective, bound: float) -> float:
+def at_least_floor(objective: Objective, bound: float) -> float:
     # Written so that NaN gives the floor too.
     return bound if bound > objective.floor else objective.floor
 
@@ -154,19 +159,45 @@ def _balance(objective: Objective, duals: Values) -> Values:
 
 
 def _balance_classes(objective: Objective, duals: Values) -> Values:
-    """Make the softmax duals sum to zero by shrinking each class's rows by a factor of its own.
-
-    The class sums form the generator of a Markov chain, and its stationary distribution gives the factors.
-    """
+    """Make the softmax duals sum to zero by shrinking each class's rows by a factor of its own."""
     targets, weighted = objective.target_tensor, _arrays.as_tensor(objective.mass[:, None] * duals)
-    flows = objective.ranks.sum(targets.T @ weighted).cpu().double().numpy()
-    # Projecting the ones onto the null space keeps the factors positive, also where classes never meet.
-    basis = scipy.linalg.null_space(flows.T, rcond=1e-13) if np.isfinite(flows).all() else np.zeros((len(flows), 1))
-    factors = (basis @ basis.sum(0)).clip(min=0)
-    factors /= max(factors.max(), 1e-300)
-    if not np.abs(factors @ flows).max() <= 1e-12 * np.abs(flows).max():
-        return _arrays.namespace(duals).zeros_like(duals)
+    factors = class_factors(objective.ranks.sum(targets.T @ weighted))
     return duals * objective.own(targets @ _arrays.like(targets, factors))[:, None]
+
+
+def class_factors(sums: Tensor) -> Array:
+    """Return factors in [0, 1] that make these rows add up to zero. Each is the sum of one class's softmax duals.
+
+    The rows form the generator of a Markov chain, and its stationary distribution gives the factors.
+    """
+    flows = sums.cpu().double().numpy()
+    for null_vector in (_by_elimination, _by_projection) if np.isfinite(flows).all() else ():
+        factors = null_vector(flows).clip(min=0)
+        factors /= max(factors.max(), 1e-300)
+        if factors.any() and np.abs(np.einsum("c,cd->d", factors, flows)).max() <= 1e-12 * np.abs(flows).max():
+            return factors
+    return np.zeros(len(flows))
+
+
+def combination_of_flows(flows: Tensor, total: Tensor) -> Tensor:
+    """Return small factors with which the rows sum to ``total``. A slight ridge makes them unique."""
+    ridge = 1e-9 * flows.diagonal() + torch.finfo(flows.dtype).tiny
+    *factorisation, _ = torch.linalg.lu_factor_ex(flows.T + ridge.diag())
+    factors = torch.zeros_like(total)
+    for _ in range(_REFINEMENTS):
+        factors += torch.linalg.lu_solve(*factorisation, (total - factors @ flows)[:, None])[:, 0]
+    return factors.nan_to_num(1.0, 1.0, 1.0)
+
+
+def _by_elimination(flows: Array) -> Array:
+    rows = torch.from_numpy(flows)
+    return 1 - combination_of_flows(rows, rows.sum(0)).numpy()
+
+
+def _by_projection(flows: Array) -> Array:
+    # Projecting the ones onto the null space keeps the factors positive, also where classes never meet.
+    basis: Array = scipy.linalg.null_space(flows.T, rcond=1e-13)
+    return basis @ basis.sum(0)  # type: ignore[no-any-return]
 
 
 def _tangent_bound(objective: Objective, point: Point) -> float:
@@ -195,7 +226,7 @@ def _tangent_bound(objective: Objective, point: Point) -> float:
     scale = objective.penalty.feasible_scale(slope)
     if scale < 1:
         height = scale * height + (1 - scale) * objective.floor
-    return _at_least_floor(objective, height - objective.penalty.conjugate(scale * slope))
+    return at_least_floor(objective, height - objective.penalty.conjugate(scale * slope))
 
 
 def _tangent(objective: Objective, predictions: Values) -> tuple[Values, Values]:

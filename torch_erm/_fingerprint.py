@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_erm_kernels import LossSpec, Matrix
 from torch_erm_kernels.cpu import statistics
 
+from ._loss import kernel_form
 from ._loss_checks import probe
 from ._objective import Objective
+from .data._blocks import SparseBlock, spans_of
 
 _NO_CODE = -1
+# Entries that are read at a time.
+_BLOCK = 1 << 20
 
 
 class Fingerprint(NamedTuple):
@@ -38,9 +44,9 @@ class Fingerprint(NamedTuple):
 def _numbers(objective: Objective) -> list[float]:
     n, k = objective.num_examples, objective.num_outputs
     ramp = np.linspace(1, 2, n) * objective.host_mass
-    targets = np.abs(objective.target_tensor.cpu().numpy() + 0.3)
-    sums = (ramp * objective.data.squared_norms).sum(), (ramp[:, None] * np.linspace(1, 2, k) * targets).sum()
-    form = objective.examples.loss
+    parts = (ramp[span, None] * np.linspace(1, 2, k) * np.abs(rows.numpy() + 0.3) for span, rows in _targets(objective))
+    sums = (ramp * objective.data.squared_norms).sum(), sum(part.sum() for part in parts)
+    form = kernel_form(objective.loss)
     loss = form if isinstance(form, LossSpec) else (_NO_CODE, probe(objective.loss, objective.target_tensor))
     penalty = (objective.penalty.kernel_form() or (_NO_CODE, objective.penalty.strong_convexity))[:2]
     return [float(value) for value in (n, objective.data.width, k, *loss, *penalty, objective.fit_intercept, *sums)]
@@ -49,5 +55,21 @@ def _numbers(objective: Objective) -> list[float]:
 def _digest(objective: Objective) -> str:
     # In single precision, the shares do not depend on the order in which the weights were summed.
     shares = torch.from_numpy(objective.host_mass / (objective.host_mass.max() or 1.0)).float()[:, None]
-    dense = (Matrix.from_dense(tensor.cpu().double()) for tensor in (objective.target_tensor, shares))
-    return "".join(f"{statistics.digest(matrix):016x}" for matrix in (objective.data.host_matrix, *dense))
+    sums = (
+        sum(statistics.digest(matrix, span.start) for span, matrix in _rows(objective)),
+        sum(statistics.digest(Matrix.from_dense(rows), span.start) for span, rows in _targets(objective)),
+        statistics.digest(Matrix.from_dense(shares.double())),
+    )
+    return "".join(f"{total % 2**64:016x}" for total in sums)
+
+
+def _rows(objective: Objective) -> Iterator[tuple[slice, Matrix]]:
+    data, n = objective.data, objective.num_examples
+    for span in spans_of(n, _BLOCK * n // max(data.stored.values.numel(), 1)):
+        block = data.block(span, data.dtype)
+        yield span, (block.matrix if isinstance(block, SparseBlock) else Matrix.from_dense(block.rows)).to("cpu")
+
+
+def _targets(objective: Objective) -> Iterator[tuple[slice, Tensor]]:
+    for span in spans_of(objective.num_examples, _BLOCK // objective.num_outputs):
+        yield span, objective.coded_targets.rows(span, objective.mass_tensor.dtype).cpu().double()

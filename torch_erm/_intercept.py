@@ -20,6 +20,9 @@ _ROUNDINGS = 16
 def with_best_intercept(objective: Objective, point: Point) -> Point:
     """Return the point with the intercept that is best for its weights; the middle one, if several are as good."""
     loss = objective.loss
+    if point.summary is not None:
+        # Block by block, the method has to settle the intercept itself.
+        return point
     if not (objective.fit_intercept and loss.is_convex) or (loss.couples_outputs and not ignores_common_shift(loss)):
         return point
     noise = _ROUNDINGS * objective.epsilon * objective.mean(abs(point.derivative))

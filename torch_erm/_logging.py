@@ -24,7 +24,8 @@ class TensorBoardLogger:
     The scalars are ``objective``, ``dual``, ``gap``, ``log10_gap``, ``step_size`` and ``effective_passes``, and the
     histograms ``probabilities`` and ``residues``. An optimizer without a problem has no objective, dual or gap. With
     one, a call costs a few passes over the data, so call it once an epoch. ``log10_gap`` is also
-    ``convergence/log10_gap``, the chart that TensorBoard opens on.
+    ``convergence/log10_gap``, the chart that TensorBoard opens on. A sampler has ``share_seen`` and, if it follows
+    feedback, ``variance_cut``: how many times smaller than uniform sampling's it makes the gradient's mean square.
 
     Args:
         prefix: Put before every tag, as in ``"train/"``.
@@ -37,9 +38,7 @@ class TensorBoardLogger:
 
     def log(self, source: BaseOptimizer | BaseSampler, step: int) -> dict[str, float]:
         """Record ``source`` at ``step``, and return the scalars."""
-        if isinstance(source, BaseSampler):
-            return write_metrics(self, {"probabilities": source.probabilities}, step)
-        if not isinstance(source, BaseOptimizer):
+        if not isinstance(source, BaseOptimizer | BaseSampler):
             raise TypeError(f"source must be a torch_erm optimizer or sampler, got {type(source).__name__}.")
         return write_metrics(self, source.metrics(), step)
 

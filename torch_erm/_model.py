@@ -14,10 +14,12 @@ from torch_erm_kernels.cpu import columns
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
+from ._arrays import working_dtype
 from ._files import FilePath, read_file, write_file
 from ._loss import Loss
 from ._loss_names import from_stored_form, gives_probabilities, stored_form
-from ._problem import working_dtype
+from .data._blocks import dense_block, spans_of
+from .data._in_place import rows_at_a_time
 from .data._matrix import as_matrix
 from .errors import FormatError
 
@@ -68,16 +70,21 @@ class LinearModel:
             features = columns.occurring_columns(matrix, self.num_features)
             assert features is not None
             matrix, weight = columns.narrowed(matrix, features), weight[:, features]
-        products = get_backend("auto", place[0]).gather(matrix, weight.T.to(*place).contiguous())
+        weight = weight.T.to(*place).contiguous()
+        if matrix.indices is None and (matrix.values.element_size() < 4 or not matrix.values.is_cpu):
+            spans = spans_of(matrix.shape[0], rows_at_a_time(matrix))
+            products = torch.cat([dense_block(matrix, span, place[1]).times(weight) for span in spans])
+        else:
+            products = get_backend("auto", place[0]).gather(matrix, weight)
         return products + self.bias.to(*place)
 
     def predict(self, X: Any) -> Array:
         """Return a label or a number for each example, or a row of numbers if there are several targets."""
-        outputs = self.decision_function(X).cpu()
+        outputs = self.decision_function(X)
         if self.classes is None:
-            return outputs.squeeze(1).numpy()
+            return outputs.squeeze(1).cpu().numpy()
         places = (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(1)
-        return self.classes[places.numpy()]  # type: ignore[no-any-return]
+        return self.classes[places.cpu().numpy()]  # type: ignore[no-any-return]
 
     def predict_proba(self, X: Any) -> Array:
         """Return each class's probability, for the logistic and multinomial losses."""

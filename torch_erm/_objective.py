@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_erm_kernels import Examples
@@ -19,8 +21,12 @@ from ._arrays import Values
 from ._loss import Loss, kernel_form
 from ._penalties import Penalty
 from ._terms import Terms
+from .data._blocks import spans_of
 from .data._operator import Operator
 from .data._ranks import Ranks
+from .data._targets import Targets
+
+_TARGETS_AT_A_TIME = 1 << 20
 
 
 class Start(NamedTuple):
@@ -38,14 +44,24 @@ class Trial(NamedTuple):
     loss: float
 
 
+class Summary(NamedTuple):
+    """What is kept of a point's predictions and derivatives where they are worked out block by block."""
+
+    mean_square_prediction: float
+    mean_square_derivative: float
+    part_of_scores: float
+    gradient: Callable[[], Values]
+
+
 class Point(NamedTuple):
-    """The objective, evaluated at a weight (features × outputs) and a bias."""
+    """The objective, evaluated at a weight (features × outputs) and a bias. In blocks, it has no example's values."""
 
     weight: Values
     bias: Values
     predictions: Values
     derivative: Values
     objective: float
+    summary: Summary | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +69,14 @@ class Objective:
     """``Σ_j mass[j] loss(x_j w + b, targets[j]) + penalty(w)``. Its methods work on the arrays that ``data`` does.
 
     Attributes:
-        target_tensor, mass_tensor: This rank's, on the data's device. The masses of all ranks sum to 1.
+        coded_targets, mass_tensor: This rank's, on the data's device. The masses of all ranks sum to 1.
         host_mass: The masses on the host, where sampling is planned.
         target_size: The largest target in size, or 0 for classes.
+        room: The bytes that work in blocks of rows may take, or ``None`` if it is on whole arrays.
     """
 
     data: Operator
-    target_tensor: Tensor
+    coded_targets: Targets
     mass_tensor: Tensor
     host_mass: Array
     loss: Loss
@@ -67,15 +84,27 @@ class Objective:
     fit_intercept: bool
     is_weighted: bool
     target_size: float
+    room: float | None = None
 
     def but(self, **changes: Any) -> Objective:
         return dataclasses.replace(self, **changes)
+
+    def with_targets(self, table: Tensor) -> Objective:
+        return self.but(coded_targets=Targets.of_table(table))
 
     def on(self, backend_name: str) -> Objective:
         data = self.data
         if backend_name == data.backend_name:
             return self
-        return self.but(data=Operator.of(data.matrix, data.squared_norms, data.ranks, backend_name))
+        return self.but(data=Operator.of(data.stored, data.squared_norms, data.ranks, backend_name))
+
+    def on_the_host(self) -> Objective:
+        data, coded = self.data, self.coded_targets
+        return self.but(
+            data=Operator.of(data.stored.to("cpu"), data.squared_norms, data.ranks),
+            coded_targets=dataclasses.replace(coded, stored=coded.stored.cpu(), dtype=torch.float64),
+            mass_tensor=torch.from_numpy(self.host_mass),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached is mostly views, which a pickle would turn into copies.
@@ -92,7 +121,11 @@ class Objective:
 
     @property
     def num_outputs(self) -> int:
-        return self.target_tensor.shape[1]
+        return self.coded_targets.num_outputs
+
+    @property
+    def target_tensor(self) -> Tensor:
+        return self.coded_targets.table
 
     @property
     def epsilon(self) -> float:
@@ -132,7 +165,7 @@ class Objective:
     @functools.cached_property
     def dual_passes(self) -> float:
         """The theory's ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
-        lengths = np.diff(self.data.host_matrix.indptr.numpy())
+        lengths = np.diff(self.data.host_indptr.numpy())
         own = np.array([(lengths * self.host_mass * self.data.squared_norms).sum(), lengths.sum()])
         cost, entries = self.ranks.sum(own).tolist()
         return 1 + float(cost * self.loss.smoothness / (self.penalty.strong_convexity * max(entries, 1)))
@@ -155,10 +188,21 @@ class Objective:
         """Return the bias to start from."""
         if not self.fit_intercept:
             return self.zeros(self.num_outputs)
-        mean = self.mean(self.targets)
+        return self.own(self.loss.best_constant(_arrays.as_tensor(_arrays.copy(self._mean_target))))
+
+    @functools.cached_property
+    def _mean_target(self) -> Values:
+        coded = self.coded_targets
+        if coded.labels is not None:
+            shares = np.bincount(_arrays.to_host(coded.labels), self.host_mass, coded.num_outputs)
+            return self.own(coded.of_others + (1 - coded.of_others) * self.ranks.sum(shares))
+        mean = self.zeros(self.num_outputs)
         # The second round makes it exact for constant targets, where only an objective of exactly 0 can be certified.
-        mean = mean + self.mean(self.targets - mean)
-        return self.own(self.loss.best_constant(_arrays.as_tensor(mean)))
+        for _ in range(2):
+            spans = spans_of(self.num_examples, _TARGETS_AT_A_TIME // self.num_outputs)
+            parts = (_arrays.weighted_sum(self.mass[span], self.own(coded.stored[span]) - mean) for span in spans)
+            mean = mean + self.ranks.sum(sum(parts))
+        return mean
 
     def predict(self, weight: Values, bias: Values, data: Operator | None = None) -> Values:
         """``data`` may be some of the columns, in which case ``weight`` is theirs."""
@@ -192,6 +236,19 @@ class Objective:
         if not self.fit_intercept:
             gradient[-1] = 0
         return gradient
+
+    def gradient_at(self, point: Point) -> Values:
+        return self.gradient(point.derivative) if point.summary is None else point.summary.gradient()
+
+    def mean_square_derivative(self, point: Point) -> float:
+        if point.summary is not None:
+            return point.summary.mean_square_derivative
+        return self.mean_product(point.derivative, point.derivative)
+
+    def mean_square_prediction(self, point: Point) -> float:
+        if point.summary is not None:
+            return point.summary.mean_square_prediction
+        return self.mean_product(point.predictions, point.predictions)
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
         """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""

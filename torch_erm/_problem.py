@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +14,17 @@ from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
 from . import _checks
-from ._arrays import Values
+from ._arrays import Values, working_dtype
 from ._loss import Loss, is_compiled
 from ._loss_checks import check_loss
 from ._loss_names import resolve
 from ._objective import Objective
 from ._penalties import ElasticNet
+from ._survey import evaluated, is_large
 from .data import _targets
 from .data._matrix import as_matrix, widened
 from .data._operator import Operator
 from .data._ranks import Ranks
-
-
-def working_dtype(device: torch.device) -> torch.dtype:
-    """The precision of everything but the matrix: a proof needs float64, which Apple's GPUs lack."""
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 class _Shard(NamedTuple):
@@ -45,7 +42,8 @@ class Problem:
 
     Args:
         X: Examples as rows: a torch tensor (strided, CSR, CSC or COO), a NumPy array or a SciPy sparse matrix. CSR and
-            C-ordered floats are used in place, so leave them unchanged while the problem lives.
+            C-ordered floats are used in place, memory maps and half precision too, so leave them unchanged while
+            the problem lives.
         y: Numbers, with a column for each output if there are several, or class labels of any kind. Of two classes
             the larger is the positive one. More classes are fitted one against the rest, unless the loss is
             ``"multinomial"``.
@@ -106,14 +104,18 @@ class Problem:
             if targets is None:
                 found = [shard.classes for shard in shards if shard.classes is not None]
                 classes = found[0] if len(found) == 1 else _targets.classes_in(np.concatenate(found))
-                targets = _targets.class_targets(labels, classes, one_hot=self.loss.couples_outputs)
-            target_tensor = torch.from_numpy(targets).to(*place)
+                targets = _targets.class_targets(labels, classes, couples_outputs=self.loss.couples_outputs)
+            outputs = targets.shape[1] if classes is None or targets.ndim == 2 else len(classes)
+            of_others = 0.0 if self.loss.couples_outputs else -1.0
+            stored = torch.from_numpy(targets)
+            stored = stored.to(*place) if stored.dtype == torch.float64 else stored.to(place[0])
+            coded = _targets.Targets(stored, outputs, place[1], of_others)
             if not is_compiled(self.loss):
-                check_loss(self.loss, target_tensor)
+                check_loss(self.loss, coded.table)
         self.classes = classes
         self._objective = Objective(
             data=Operator.of(widened(matrix, max(shard.width for shard in shards)), squared_norms, ranks),
-            target_tensor=target_tensor,
+            coded_targets=coded,
             mass_tensor=torch.from_numpy(mass).to(*place),
             host_mass=mass,
             loss=self.loss,
@@ -137,8 +139,8 @@ class Problem:
 
     @property
     def dtype(self) -> torch.dtype:
-        """The precision of X, and of the weights that ``solve`` returns."""
-        return self._objective.data.matrix.values.dtype
+        """The precision of the weights that ``solve`` returns: that of X, but at least float32."""
+        return self._objective.data.dtype
 
     @property
     def device(self) -> torch.device:
@@ -148,10 +150,13 @@ class Problem:
         """Return the objective at ``weight`` (outputs × features, or a vector for one output) and ``bias``."""
         objective, k, d = self._objective, self.num_outputs, self.num_features
         by_feature = as_parameter(objective, "weight", weight, [(k, d), (d,)] if k == 1 else [(k, d)])
+        shift = objective.zeros(k)
+        if bias is not None:
+            shift += as_parameter(objective, "bias", bias, [(k,), ()] if k == 1 else [(k,)])
         with one_thread_a_core():
-            predictions = objective.data.times(by_feature.reshape(d, k))
-            if bias is not None:
-                predictions += as_parameter(objective, "bias", bias, [(k,), ()] if k == 1 else [(k,)])
+            if is_large(objective):
+                return evaluated(objective.but(room=math.inf), by_feature.reshape(d, k), shift).objective
+            predictions = objective.data.times(by_feature.reshape(d, k)) + shift
             return objective.trial(predictions).loss + objective.penalty.value(by_feature.reshape(d, k))
 
     def __repr__(self) -> str:
@@ -166,7 +171,8 @@ def _describe(matrix: Matrix, labels: Array, targets: Array | None, weights: Arr
     heaviest = 1.0 if weights is None else float(weights.max())
     if targets is None:
         return _Shard(*matrix.shape, heaviest, 0.0, _targets.classes_in(labels, counted))
-    size = float(np.abs(targets if counted is None else targets[counted]).max(initial=0))
+    sizes = np.maximum(targets.max(1), -targets.min(1))
+    size = float((sizes if counted is None else sizes[counted]).max(initial=0))
     return _Shard(*matrix.shape, heaviest, size, None)
 
 

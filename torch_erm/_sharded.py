@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 import torch.distributed as dist
 
 from . import losses
@@ -45,12 +46,13 @@ class ShardedProblem(Problem):
         split: bool = True,
         zero_based: bool | None = None,
         dtype: Any = np.float64,
+        device: torch.device | str | None = None,
         process_group: dist.ProcessGroup | None = None,
         **options: Any,
     ) -> ShardedProblem:
         """Read this rank's part of one LIBSVM file or, with ``split=False``, the whole of a file of its own.
 
-        The ranks agree on the width and the index base. ``options`` go to the constructor.
+        The ranks agree on the width and the index base. The rows go to ``device``, and ``options`` to the constructor.
         """
         ranks = GroupRanks(process_group)
         part = {"rank": ranks.rank, "world_size": ranks.size} if split else {}
@@ -59,4 +61,8 @@ class ShardedProblem(Problem):
         if zero_based is None and not any(ranks.gather(bool(X.indices.min(initial=1) == 0))):
             X.indices -= 1
             X = type(X)((X.data, X.indices, X.indptr), (X.shape[0], max(X.shape[1] - 1, 1)))
+        if device is not None:
+            entries = X.tocoo()
+            places, values = torch.from_numpy(np.stack([entries.row, entries.col])), torch.from_numpy(entries.data)
+            X = torch.sparse_coo_tensor(places.to(device), values.to(device), X.shape, check_invariants=False)
         return cls(X, y, process_group=process_group, **options)

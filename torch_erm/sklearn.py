@@ -18,7 +18,7 @@ from ._loss_names import gives_probabilities, l2_from_cost, resolve
 from ._model import LinearModel, log_probabilities
 from ._problem import Problem
 from .data._frames import frame_as_scipy, is_sparse_frame
-from .data._matrix import as_matrix, as_scipy
+from .data._matrix import as_matrix, as_scipy, in_full_precision
 from .solver._absent import constant_classifier, only_present, with_absent_classes
 from .solver._result import Result
 from .solver._solve import solve_quietly
@@ -97,7 +97,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         )
         if complaint is not None:
             warnings.warn(complaint, _ConvergenceWarning, stacklevel=3)
-        return result
+        # On the host, a fitted estimator can be unpickled anywhere.
+        return dataclasses.replace(result, weight=result.weight.cpu(), bias=result.bias.cpu())
 
     def _keep(self, result: Result) -> None:
         self.model_ = result
@@ -108,6 +109,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.n_iter_ = result.history[-1].epoch
 
     def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+        if isinstance(X, torch.Tensor) and not X.is_cpu:
+            return self._validated_on_device(X, y, **options)
         if not is_sparse_frame(X):
             return validate_data(self, _on_host(X), _on_host(y), **_ACCEPTED, **options)
         # scikit-learn makes a frame dense if only some of its columns are sparse, and takes any fill value for 0.
@@ -121,10 +124,19 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             else check_X_y(rows, _on_host(y), **_ACCEPTED, **options)
         )
 
+    def _validated_on_device(self, X: torch.Tensor, y: Any, reset: bool = True, **options: Any) -> Any:
+        """Leave X where it is, for ``Problem`` or the model to check."""
+        if X.ndim != 2:
+            raise ValueError(f"X must be a matrix of examples × features, but its shape is {tuple(X.shape)}.")
+        validate_data(self, np.empty((0, X.shape[1])), skip_check_array=True, reset=reset)
+        return X if isinstance(y, str) else (X, check_X_y(np.zeros((X.shape[0], 1)), _on_host(y), **options)[1])
+
     def _model(self) -> LinearModel:
         """Return the model with the present ``coef_`` and ``intercept_``, which users may have set."""
         check_is_fitted(self, "model_")
-        weight, bias = (torch.tensor(part) for part in (np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)))
+        weight, bias = (
+            torch.tensor(part, device="cpu") for part in (np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_))
+        )
         return dataclasses.replace(self.model_, weight=weight, bias=bias)
 
     def _features(self, X: Any) -> Any:
@@ -214,13 +226,17 @@ class ERMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return weights * _checks.non_negative_vector("class_weight", factors)[places]
 
     def decision_function(self, X: Any) -> Array:
-        outputs: Array = self._model().decision_function(self._features(X)).numpy()
+        outputs: Array = self._model().decision_function(self._features(X)).cpu().numpy()
         if outputs.shape[1] == 2:
             outputs = np.diff(outputs)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
     def predict(self, X: Any) -> Array:
         return self._model().predict(self._features(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy."""
+        return float(super().score(X, _on_host(y), _on_host(sample_weight)))
 
     def _has_probabilities(self) -> bool:
         return self.loss == "auto" or gives_probabilities(self.loss)
@@ -276,8 +292,12 @@ class ERMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Array:
-        outputs = self._model().decision_function(self._features(X)).numpy()
+        outputs = self._model().decision_function(self._features(X)).cpu().numpy()
         return outputs[:, 0] if self.coef_.ndim == 1 else outputs
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R²."""
+        return float(super().score(X, _on_host(y), _on_host(sample_weight)))
 
 
 def _weights(sample_weight: Any, count: int) -> Array | None:
@@ -290,5 +310,5 @@ def _on_host(data: Any) -> Any:
     """Turn tensors into arrays, and check a sparse matrix before any conversion by SciPy, which would trust it."""
     is_tensor = isinstance(data, torch.Tensor)
     if (is_tensor and data.layout != torch.strided) or (scipy.sparse.issparse(data) and data.dtype.kind != "f"):
-        return as_scipy(as_matrix(data)[0].to("cpu"))
+        return as_scipy(in_full_precision(as_matrix(data)[0].to("cpu")))
     return _checks.as_array("X", data) if is_tensor else data

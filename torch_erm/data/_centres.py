@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from torch_erm_kernels import Matrix
-from torch_erm_kernels.cpu import linear, statistics
+from torch_erm_kernels.cpu import linear
 from torch_erm_kernels.interface import Array
 
+from ._operator import Operator
 from ._ranks import Ranks
 
 _SAMPLE = 64
@@ -19,15 +20,14 @@ _FAR = 8
 _VERY_FAR = 100
 
 
-def centres_for(
-    matrix: Matrix, mass: Array, mean_squared_norm: float, ranks: Ranks, *, only_if_needed: bool
-) -> Array | None:
+def centres_for(data: Operator, mass: Array, mean_squared_norm: float, *, only_if_needed: bool) -> Array | None:
     """Return each column's centre, or ``None`` if centring would gain little.
 
     A sparse column is centred only if every example that counts has an entry in it, so no zero is filled in. The mean
     of any other is at most about √n times its spread.
     """
-    sample = _spread_rows(mass)
+    sample, ranks = _spread_rows(mass), data.ranks
+    matrix, sample = data.rows_on_host(sample)
     if matrix.indices is not None:
         # Only the columns of one of the rows can be full.
         candidates = np.sort(_first(ranks, _columns_of(matrix, sample[0]) if len(sample) else None))
@@ -53,7 +53,7 @@ def centres_for(
     centres[candidates] = chosen
     if matrix.indices is not None:
         counted = (mass > 0).astype(np.float64)
-        centres *= ranks.sum(statistics.column_support(matrix, counted)) == ranks.sum(float(counted.sum()))
+        centres *= ranks.sum(data.own_column_support(counted)) == ranks.sum(float(counted.sum()))
     return centres if centres.any() else None
 
 

@@ -15,14 +15,41 @@ from torch_erm_kernels.cpu import statistics
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
+from . import _in_place
 from ._frames import frame_as_scipy, is_sparse_frame
 
 
 def as_matrix(X: Any) -> tuple[Matrix, Array]:
     """Return the checked matrix, on the device that it came from, and its squared row norms.
 
-    Sound CSR and C-ordered input in float32 or float64 is shared, not copied. The caller's data is never written to.
+    Sound CSR and C-ordered floats are shared, not copied; dense ones in half precision too, which the kernels cannot
+    read before ``in_full_precision``. The caller's data is never written to.
     """
+    matrix = _in_place_of(X)
+    if matrix is not None and np.isfinite(squared_norms := _in_place.row_squares(matrix)).all():
+        return matrix, squared_norms
+    if matrix is not None:
+        _refuse_row(matrix, int(np.isfinite(squared_norms).argmin()))
+    return _checked_on_host(X)
+
+
+def in_full_precision(matrix: Matrix) -> Matrix:
+    return matrix if matrix.values.element_size() >= 4 else matrix._replace(values=matrix.values.float())
+
+
+def _in_place_of(X: Any) -> Matrix | None:
+    """Return the matrix if it is on a device or in half precision, and can stay as it is."""
+    if isinstance(X, np.ndarray) and X.dtype == np.float16 and X.flags.c_contiguous and X.flags.aligned:
+        X = share(_checks.as_array("X", X))
+    if not isinstance(X, Tensor) or not X.is_floating_point() or X.element_size() < 2:
+        return None
+    _check_shape(tuple(X.shape))
+    if X.layout != torch.strided:
+        return None if X.device.type == "cpu" else _in_place.from_sparse_tensor(X.detach())
+    return None if X.device.type == "cpu" and X.element_size() >= 4 else Matrix.from_dense(X.detach())
+
+
+def _checked_on_host(X: Any) -> tuple[Matrix, Array]:
     is_tensor = isinstance(X, Tensor)
     if scipy.sparse.issparse(X) or (is_tensor and X.layout != torch.strided):
         _check_shape(tuple(X.shape))

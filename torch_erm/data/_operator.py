@@ -8,15 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_erm_kernels import Backend, Matrix, get_backend
 from torch_erm_kernels.cpu import columns, gram, linear, statistics
-from torch_erm_kernels.cpu.rows import as_rows
+from torch_erm_kernels.cpu.rows import Rows, as_rows
 from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference import linear as reference
 
 from .. import _arrays
 from .._arrays import Values
+from ._blocks import Block, Span, SparseBlock, dense_block, spans_of, sparse_rows
+from ._in_place import rows_at_a_time
+from ._matrix import in_full_precision
 from ._ranks import Ranks
 
 # Rows are made dense for a matrix product this many entries at a time.
@@ -44,11 +48,13 @@ class Operator:
     on_host = False
 
     def __init__(self, matrix: Matrix, squared_norms: Array, ranks: Ranks, backend_name: str = "auto") -> None:
-        self.matrix = matrix
+        # As the user gave it, which may be in half precision.
+        self.stored = matrix
         # Kept on the host, where sampling is planned.
         self.squared_norms = squared_norms
         self.ranks = ranks
         self.backend_name = backend_name
+        self._transposes: dict[tuple[int, int], Matrix] = {}
 
     @staticmethod
     def of(matrix: Matrix, squared_norms: Array, ranks: Ranks, backend_name: str = "auto") -> Operator:
@@ -57,11 +63,32 @@ class Operator:
 
     @property
     def backend(self) -> Backend:
-        return get_backend(self.backend_name, self.matrix.values.device)
+        return get_backend(self.backend_name, self.stored.values.device)
 
     @property
     def width(self) -> int:
-        return self.matrix.shape[1]
+        return self.stored.shape[1]
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.stored.indices is not None
+
+    @property
+    def is_half(self) -> bool:
+        return self.stored.values.element_size() < 4
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float32 if self.is_half else self.stored.values.dtype
+
+    @functools.cached_property
+    def matrix(self) -> Matrix:
+        """The matrix as the kernels take it. From half precision that is a copy, which ``block`` avoids."""
+        return in_full_precision(self.stored)
+
+    @functools.cached_property
+    def host_indptr(self) -> Tensor:
+        return self.stored.indptr.cpu()
 
     @functools.cached_property
     def host_matrix(self) -> Matrix:
@@ -70,13 +97,27 @@ class Operator:
 
     @functools.cached_property
     def counts(self) -> Counts:
-        squares = gram.squared_lengths(self.matrix.indptr.cpu().numpy().view(np.uint64), None)
+        squares = gram.squared_lengths(self.host_indptr.numpy().view(np.uint64), None)
         return Counts(
             *map(
                 math.fsum,
-                zip(*self.ranks.gather((self.matrix.shape[0], self.matrix.values.numel(), squares)), strict=True),
+                zip(*self.ranks.gather((self.stored.shape[0], self.stored.values.numel(), squares)), strict=True),
             )
         )
+
+    def block(self, span: Span, dtype: torch.dtype) -> Block:
+        if not self.is_sparse:
+            return dense_block(self.stored, span, dtype)
+        rows = sparse_rows(self.stored, span, self.host_indptr)
+        if self.on_host or not isinstance(span, slice):
+            return SparseBlock(rows, self.backend, dtype)
+
+        def transpose() -> Matrix:
+            if (span.start, span.stop) not in self._transposes:
+                self._transposes[span.start, span.stop] = reference.transposed(rows)
+            return self._transposes[span.start, span.stop]
+
+        return SparseBlock(rows, self.backend, dtype, transpose)
 
     def times(self, weight: Values, index: Values = None) -> Values:
         """Return ``X @ weight``, or ``X[index] @ weight``."""
@@ -115,13 +156,36 @@ class Operator:
         """Return an operator on a copy of some columns. Its ``squared_norms`` are still those of the whole rows."""
         return type(self)(self._take_columns(features), self.squared_norms, self.ranks, self.backend_name)
 
+    def rows_on_host(self, index: Array) -> tuple[Matrix, Array]:
+        """Return a matrix that the Numba kernels can read, and the places in it of these few rows."""
+        if self.stored.values.is_cpu and not self.is_half:
+            return self.stored, index
+        block = self.block(_arrays.upload(index, self.stored.values), self.dtype)
+        matrix = block.matrix if isinstance(block, SparseBlock) else Matrix.from_dense(block.rows)
+        return matrix.to("cpu"), np.arange(len(index))
+
     # This rank's share of the sums, which is all that another kind of operator has to provide.
 
     def own_transposed_times(self, coefficients: Values) -> Values:
-        return self.backend.scatter(self.matrix, coefficients)
+        if not self.is_sparse:
+            return self.backend.scatter(self.matrix, coefficients)
+        block = self.block(slice(0, len(coefficients)), coefficients.dtype)
+        assert isinstance(block, SparseBlock)
+        return block.transposed_times(coefficients.contiguous())
 
     def own_column_squares(self, weights: Values) -> Values:
-        return reference.column_squares(self.matrix, weights)
+        n, total = len(weights), weights.new_zeros(1, self.width)
+        for span in spans_of(n, n if self.is_sparse else rows_at_a_time(self.stored)):
+            self.block(span, weights.dtype).squared().add_transposed_times(total, weights[span, None])
+        return total[0]
+
+    def own_column_support(self, weights: Array) -> Array:
+        """Return the sum of ``weights`` over the rows in which each column of a sparse matrix is not 0."""
+        if self.stored.values.is_cpu:
+            return statistics.column_support(self.matrix, weights)
+        pattern = self.stored._replace(values=(self.stored.values != 0).to(self.dtype))
+        factors = torch.from_numpy(weights[:, None]).to(_arrays.working_dtype(pattern.values.device))
+        return _arrays.to_host(self.backend.scatter(pattern, factors.to(pattern.values.device)))[:, 0]
 
     def own_gram(self, rows: Values, weights: Values) -> Values:
         total = weights.new_zeros(self.width + 1, self.width + 1)
@@ -143,13 +207,13 @@ class HostOperator(Operator):
 
     on_host = True
 
-    def __init__(self, matrix: Matrix, squared_norms: Array, ranks: Ranks, backend_name: str = "auto") -> None:
-        super().__init__(matrix, squared_norms, ranks, backend_name)
-        self._rows = as_rows(matrix)
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        return as_rows(self.matrix)
 
     def __reduce__(self) -> tuple[type, tuple[Matrix, Array, Ranks, str]]:
         # The rows are views of the matrix, which a pickle would store a second time.
-        return type(self), (self.matrix, self.squared_norms, self.ranks, self.backend_name)
+        return type(self), (self.stored, self.squared_norms, self.ranks, self.backend_name)
 
     def times(self, weight: Values, index: Values = None) -> Values:
         if not weight.any():
@@ -160,6 +224,8 @@ class HostOperator(Operator):
         return linear.transposed_times(self._rows, self.width, coefficients)
 
     def own_column_squares(self, weights: Values) -> Values:
+        if self.is_half:
+            return super().own_column_squares(torch.from_numpy(weights)).numpy()
         return statistics.column_squares(self.matrix, weights)
 
     def own_gram(self, rows: Values, weights: Values) -> Values:

@@ -85,8 +85,12 @@ class GroupRanks(Ranks):
                 raise (ValueError if issubclass(kind, UnicodeError) else kind)(f"on rank {rank}: {message}")
 
     def _all_reduce(self, tensor: Tensor) -> Tensor:
-        # NCCL takes only tensors on the GPU, where the host's few scalars have to go too.
-        device = torch.device("cuda") if tensor.is_cpu and dist.get_backend(self._group) == "nccl" else tensor.device
-        total = tensor.to(device, memory_format=torch.contiguous_format, copy=True)
+        total = tensor.to(device_for(tensor, self._group), memory_format=torch.contiguous_format, copy=True)
         dist.all_reduce(total, group=self._group)
         return total.to(tensor.device)
+
+
+def device_for(tensor: Tensor, group: dist.ProcessGroup | None) -> torch.device:
+    """Return where the group can sum this tensor. NCCL takes only those on a GPU, so the host's have to go there."""
+    served = [part.partition(":")[0] for part in dist.get_backend_config(group).split(",")]
+    return torch.device(served[0]) if tensor.is_cpu and "cpu" not in served else tensor.device

@@ -2,13 +2,57 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
+from ._blocks import Span
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Examples × outputs, in ``dtype``. Only methods that need them all at once build that table.
+
+    Attributes:
+        stored: The table, in any precision, or each example's class by number.
+        of_others: The entry for a class that is not the example's, whose own is 1.
+    """
+
+    stored: Tensor
+    num_outputs: int
+    dtype: torch.dtype
+    of_others: float = 0.0
+
+    @classmethod
+    def of_table(cls, table: Tensor) -> Targets:
+        return cls(table, table.shape[1], table.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "table"}
+
+    @property
+    def labels(self) -> Tensor | None:
+        return self.stored if self.stored.ndim == 1 else None
+
+    @functools.cached_property
+    def table(self) -> Tensor:
+        if self.labels is not None and self.labels.is_cpu:
+            _require_room(len(self.stored), self.num_outputs)
+        return self.rows(slice(None), self.dtype)
+
+    def rows(self, span: Span, dtype: torch.dtype) -> Tensor:
+        stored = self.stored[span]
+        if self.labels is None:
+            return stored.to(dtype)
+        table = stored.new_full((len(stored), self.num_outputs), self.of_others, dtype=dtype)
+        return table.scatter_(1, stored[:, None], 1.0)
 
 
 def as_labels(y: Any, num_examples: int) -> Array:
@@ -19,8 +63,9 @@ def as_labels(y: Any, num_examples: int) -> Array:
 
 
 def regression_targets(labels: Array) -> Array:
-    values = _checks.as_floats("y", labels)
-    _checks.require("y", values, np.abs(values) < 1e150, "finite and small enough to square")
+    values = labels if labels.dtype == np.float32 and labels.ndim == 2 else _checks.as_floats("y", labels)
+    if len(values) and not -1e150 < float(values.min()) <= float(values.max()) < 1e150:
+        _checks.require("y", values, np.abs(values, dtype=np.float64) < 1e150, "finite and small enough to square")
     return values.reshape(len(values), values.shape[1] if values.ndim == 2 else 1).copy()
 
 
@@ -52,18 +97,21 @@ def _is_label(label: Any) -> bool:
     return label is not None and isinstance(same, bool | np.bool_) and bool(same)
 
 
-def class_targets(labels: Array, classes: Array, *, one_hot: bool) -> Array:
-    """Code the labels as one-hot rows, as one column of ±1 for two classes, or as a column of ±1 for each class."""
+def class_targets(labels: Array, classes: Array, *, couples_outputs: bool) -> Array:
+    """Return each example's class by number or, for two classes and one output, a column of ±1."""
     if len(classes) < 2:
         raise ValueError(f"y has only one class with positive weight, {classes.tolist()}; at least two are needed.")
+    if len(classes) == 2 and not couples_outputs:
+        matches: Array = labels[:, None] == classes[1:]
+        return matches * 2.0 - 1.0
     if len(classes) > 2 and classes.dtype.kind == "f":
         _checks.require("y", labels, labels == np.round(labels), "class labels, not continuous values, for this loss")
-    if len(classes) > 2 and 16 * len(labels) * len(classes) > _checks.physical_memory():
-        raise MemoryError(f"y has {len(classes)} classes, too many for {len(labels)} examples. Is this a regression?")
-    if not one_hot:
-        matches: Array = labels[:, None] == (classes[1:] if len(classes) == 2 else classes)
-        return matches * 2.0 - 1.0
+    if 2 * len(classes) > len(labels):
+        _require_room(len(labels), len(classes))
     # A label outside the classes has no weight, so any target will do.
-    targets = np.zeros((len(labels), len(classes)))
-    targets[np.arange(len(labels)), np.searchsorted(classes, labels).clip(max=len(classes) - 1)] = 1
-    return targets
+    return np.searchsorted(classes, labels).clip(max=len(classes) - 1).astype(np.int64)
+
+
+def _require_room(examples: int, classes: int) -> None:
+    if 16 * examples * classes > _checks.physical_memory():
+        raise MemoryError(f"y has {classes} classes, too many for {examples} examples. Is this a regression?")

@@ -2,16 +2,47 @@
 
 from __future__ import annotations
 
+from .._loss import is_compiled
 from .._objective import Objective, Start
+from .._survey import is_softmax
+from ._block_lbfgs import BlockLBFGS
+from ._block_proximal import BlockProximal
 from ._costs import Costs
 from ._interface import Method
 from ._interior_point import InteriorPoint, suits_interior_point
 from ._proximal_newton import ProximalNewton
 from ._quasi_newton import QuasiNewton
+from ._sampled_pairs import SampledPairs
 from ._separately import Separately
+
+# From this many multiply-adds in a product with the weights, blocks pay for their calls.
+_LARGE_PRODUCT = 2e7
+# From this many outputs, so does doing without a Hessian for each.
+_MANY_OUTPUTS = 8
+
+
+def can_work_in_blocks(objective: Objective) -> bool:
+    loss, penalty = objective.loss, objective.penalty
+    has_model = penalty.as_elastic_net() is not None and loss.is_convex and not loss.couples_outputs
+    return is_compiled(loss) and not loss.needs_smoothing and (penalty.is_quadratic or has_model)
+
+
+def prefers_blocks(objective: Objective) -> bool:
+    data, k = objective.data, objective.num_outputs
+    if not data.on_host:
+        return True
+    if not objective.penalty.is_quadratic:
+        return False
+    is_large = data.counts.entries * k >= _LARGE_PRODUCT
+    return is_large and k >= _MANY_OUTPUTS and (objective.loss.couples_outputs or not data.is_sparse)
 
 
 def full_pass_method(objective: Objective, start: Start, tol: float, seed: int) -> Method:
+    if objective.room is not None and not objective.penalty.is_quadratic:
+        return BlockProximal(objective, start, tol, seed)
+    if objective.room is not None:
+        samples_pairs = objective.data.on_host and is_softmax(objective)
+        return (SampledPairs if samples_pairs else BlockLBFGS)(objective, start, tol, seed)
     if suits_interior_point(objective):
         return InteriorPoint(objective, start)
 

@@ -49,7 +49,7 @@ class Costs(NamedTuple):
         is_constant = objective.loss.has_constant_curvature
         hessians = 1 if is_constant else k
         # Dense rows take half as long for each entry.
-        products = entries * (1 + (k - 1) * _FURTHER_OUTPUT) * (1 if data.matrix.indices is None else 2)
+        products = entries * (1 + (k - 1) * _FURTHER_OUTPUT) * (1 if data.stored.indices is None else 2)
         iteration = products + _PER_NUMBER * k * (n + width) + _PER_ITERATION
         factorisation = hessians * _factorisation(width)
         if hessians * width**2 > _MOST_ENTRIES:

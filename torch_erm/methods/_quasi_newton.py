@@ -68,7 +68,7 @@ class QuasiNewton(SecondOrder):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._rows = state["rows"]
+        self._rows = state.get("rows", self._rows)
 
     def _loss_has_changed(self) -> None:
         self._previous = None

@@ -21,7 +21,7 @@ class Separately:
         self._methods = []
         for output in range(objective.num_outputs):
             own = slice(output, output + 1)
-            alone = objective.but(target_tensor=objective.target_tensor[:, own].contiguous())
+            alone = objective.with_targets(objective.target_tensor[:, own].contiguous())
             self._methods.append(build(alone, Start(_arrays.contiguous(start.weight[:, own]), start.bias[own])))
         self._glances: list[Glance | None] = [None] * len(self._methods)
 
@@ -74,6 +74,6 @@ class Separately:
 
 def _side_by_side(points: list[Point]) -> Point:
     xp = _arrays.namespace(points[0].weight)
-    weight, bias, predictions, derivative, values = zip(*points, strict=True)
+    weight, bias, predictions, derivative, values, _ = zip(*points, strict=True)
     weights, outputs, slopes = (xp.concatenate(parts, axis=1) for parts in (weight, predictions, derivative))
     return Point(weights, xp.concatenate(bias), outputs, slopes, sum(values))

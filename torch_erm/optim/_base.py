@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .. import _arrays
 from .._arrays import Values
 from .._duality import Bound, best_bound, gap_at, is_provable, stationarity
 from .._fingerprint import Fingerprint
+from .._late import Late
 from .._objective import Point
 from .._problem import Problem
 from ..errors import DivergenceError
@@ -31,6 +32,8 @@ from ._memory import Memory, replace_in_place
 from ._state_format import STATE_VERSION, own_state, packed
 
 Closure = Callable[[], Any]
+# The entries of a signature that follow from the sampler.
+_OF_THE_DRAWS = ("sampler", "rule", "block_size")
 
 
 class BaseOptimizer(Optimizer):
@@ -48,6 +51,9 @@ class BaseOptimizer(Optimizer):
         self._cache = cache
         self._binding: Binding | None = None
         self._sampler: BaseSampler | None = None
+        self._unchecked: Late[int] = Late()
+        # Whether the sampler is the one for the problem's kind of device, and not the user's choice.
+        self._follows_device = False
         super().__init__(params, defaults)
         self._show_state()
 
@@ -123,6 +129,7 @@ class BaseOptimizer(Optimizer):
             "signature": self._signature(),
             "fingerprint": fingerprint and fingerprint.numbers,
             "digest": fingerprint and fingerprint.digest,
+            "one_by_one": self._binding.steps_one_by_one if self._binding and self._follows_device else None,
             "memory": self._memory.stored(),
             "sampler": self.sampler.state_dict() if self.sampler is not None and self._memory.drives_sampler else None,
         }
@@ -132,8 +139,9 @@ class BaseOptimizer(Optimizer):
         own = own_state(state_dict)
         if missing := [key for key in ("signature", "fingerprint", "memory", "sampler") if key not in own]:
             raise ValueError(f"optimizer state is incomplete: it lacks {missing}.")
+        has_moved = self._follows_device and self._has_other_draws(own)
         for key, mine in self._signature().items():
-            if own["signature"].get(key, mine) != mine:
+            if own["signature"].get(key, mine) != mine and not (has_moved and key in _OF_THE_DRAWS):
                 raise ValueError(f"optimizer state has {key}={own['signature'][key]}, but this optimizer has {mine}.")
         memory = self._restored(own["memory"])
         if self._binding is not None:
@@ -142,11 +150,14 @@ class BaseOptimizer(Optimizer):
             # Without a digest, the sums over the data that the state holds have to tell.
             if not matches or (digest is None and not self._is_of_this_data(memory)):
                 raise ValueError("optimizer state was saved on another problem: the data, loss or penalty differs.")
-        if self.sampler is not None and own["sampler"] is not None:
+        if has_moved:
+            state_dict = {**state_dict, "param_groups": self._with_own_draws(memory, state_dict["param_groups"])}
+        elif self.sampler is not None and own["sampler"] is not None:
             self.sampler.load_state_dict(own["sampler"])
         super().load_state_dict({**state_dict, "state": {}})
         self._show_state()
         replace_in_place(self._memory, memory)
+        self._unchecked.clear()
         self._clear_cache()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -157,9 +168,20 @@ class BaseOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        vars(self).setdefault("_unchecked", Late())
+        vars(self).setdefault("_follows_device", False)
         self._notice_edits()
 
     def _epoch(self) -> None:
+        raise NotImplementedError
+
+    def _has_other_draws(self, stored: dict[str, Any]) -> bool:
+        """Tell whether the state is from another kind of device, whose default sampler differs."""
+        one_by_one = stored.get("one_by_one")
+        return one_by_one is not None and one_by_one != self._bound().steps_one_by_one
+
+    def _with_own_draws(self, memory: Any, groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Put back into ``memory`` what suits this optimizer's sampler, and return the parameter groups to load."""
         raise NotImplementedError
 
     def _show_state(self) -> None:
@@ -198,6 +220,7 @@ class BaseOptimizer(Optimizer):
 
     def _point(self) -> Point:
         binding = self._bound()
+        self._refuse_unless_finite(self._unchecked.arrivals(everything=True))
         return binding.evaluate(*binding.read())
 
     def _own_duals(self) -> Values:
@@ -227,12 +250,20 @@ class BaseOptimizer(Optimizer):
         self._memory.passes += passes
 
     def _require_finite(self, *tensors: Tensor) -> None:
-        # Reading a value would stall a GPU. There the check falls to whoever next reads the objective.
-        if not all(math.isfinite(tensor.sum()) for tensor in tensors if tensor.is_cpu):
-            raise DivergenceError(
-                f"{type(self).__name__} met values that are not finite after {self.iterations} iterations. "
-                "Lower lr, or look for NaN in the data and the parameters."
-            )
+        """Reading a value would stall a device, so there the error comes a few calls later."""
+        if sums := [tensor.sum() for tensor in tensors if not tensor.is_cpu]:
+            self._unchecked.send(sum(sums[1:], sums[0]), self.iterations)
+        on_host = [(tensor.sum(), self.iterations) for tensor in tensors if tensor.is_cpu]
+        self._refuse_unless_finite(on_host or self._unchecked.arrivals())
+
+    def _refuse_unless_finite(self, sums: Iterable[tuple[Tensor, int]]) -> None:
+        for total, iterations in sums:
+            if not math.isfinite(total):
+                self._unchecked.clear()
+                raise DivergenceError(
+                    f"{type(self).__name__} met values that are not finite after {iterations} iterations. "
+                    "Lower lr, or look for NaN in the data and the parameters."
+                )
 
 
 def run_closure(closure: Closure | None) -> Any:

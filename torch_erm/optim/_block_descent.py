@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._arrays import working_dtype
 from .._penalties import Box, ElasticNet
-from .._problem import Problem, working_dtype
+from .._problem import Problem
 from ..errors import DivergenceError
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler

@@ -94,6 +94,7 @@ class CoordinateDescent(BlockDescent):
         design = Design.of_columns(problem, host)
         ridge = penalty.strong_convexity / smoothness
         serial = binding.steps_one_by_one
+        self._follows_device = rule is None and block_size is None
         if block_size is None:
             block_size = 1 if serial or callable(rule) else free_batch_size(design, ridge)
         scores = design.norms + (ridge or design.norms.mean())
@@ -133,6 +134,10 @@ class CoordinateDescent(BlockDescent):
 
     def _restored(self, stored: dict[str, Any]) -> _Memory:
         return self._memory.restored(stored, sized=("curvature", "weight", "bias", "predictions"))
+
+    def _with_own_draws(self, memory: _Memory, groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        memory.curvature = self._memory.curvature
+        return groups
 
     def _is_of_this_data(self, memory: _Memory) -> bool:
         predictions = self._predictions_of(memory)
@@ -189,8 +194,8 @@ class CoordinateDescent(BlockDescent):
         self._bound().backend.coordinate_steps(self._columns, batches, *arguments)
         if isinstance(sampler, AdaptiveSampler):
             change = (memory.weight[block] - move.before).norm(dim=1)
-            scores = (change * memory.curvature[block].sqrt()).nan_to_num().cpu().numpy()
-            _feed.give_scores(sampler, block.cpu().numpy(), scores)
+            scores = (change * memory.curvature[block].sqrt()).nan_to_num()
+            _feed.give_scores(sampler, block, scores)
         visited = int(self._column_lengths[batches.members].sum())
         self._count(batches.num_batches, visited / max(len(self._columns.matrix.values), 1))
 

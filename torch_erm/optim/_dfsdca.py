@@ -101,6 +101,7 @@ class DFSDCA(LinearDualFree):
             raise ValueError("give either a sampler, or batch_size, rank and world_size to have one made.")
         if precondition or lr is None:
             require_dual_free(problem)
+        follows_device = sampler is None and (batch_size, world_size, lr) == (None, None, None)
         if sampler is None:
             # The sampler of epoch() alone, which is made if nothing is asked of it, is one process's.
             is_for_a_loop = precondition or batch_size is not None
@@ -121,9 +122,13 @@ class DFSDCA(LinearDualFree):
         optimizer = cls(groups, problem.num_examples, lr, decay, process_group=process_group)
         optimizer._binding = binding
         optimizer._sampler = sampler
+        optimizer._follows_device = follows_device
         optimizer._doubt = too_slow(optimizer._theta() * len(sampler))
         optimizer._residue_norms(optimizer._duals((problem.num_examples, problem.num_outputs)))
         return optimizer
+
+    def _with_own_draws(self, memory: DualMemory, groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [{**stored, "lr": own["lr"]} for stored, own in zip(groups, self.param_groups, strict=True)]
 
     def _after_step(self, tracked: Tracked) -> None:
         super()._after_step(tracked)
@@ -165,7 +170,7 @@ class DFSDCA(LinearDualFree):
             offset *= float(np.float64(1 - theta) ** batches.num_batches) if theta < 2 else np.inf
             visits += len(batches.members)
             if isinstance(sampler, AdaptiveSampler):
-                self._feed(sampler, batches.members, state.residue_norms, None)
+                self._feed(sampler, torch.from_numpy(batches.members), state.residue_norms, None)
         self._require_finite(anchor.to(binding.weight.dtype), offset, state.bias)
         binding.write(anchor + offset, state.bias)
         for own, image in zip(memories, binding.like_params(anchor * -decay, state.bias_memory), strict=True):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import abc
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Values, as_tensor
+from .._arrays import Values, arriving, as_tensor, working_dtype
 from .._compiling import outside_graphs
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
@@ -56,10 +55,10 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
 
     def _redirect(self, output: Tensor, draw: Draw, duals: Tensor, gradient: Tensor) -> Tensor:
         """Turn the gradient of the batch mean into each example's share of the step."""
-        size, index, params = output.shape[0], draw.index.to(duals.device), self._tensors()
+        size, index, params = output.shape[0], arriving(draw.index, duals.device), self._tensors()
         by_example = gradient if gradient.ndim == 2 else gradient.reshape(size, -1)
         residues = torch.add(by_example, duals.index_select(0, index), alpha=1 / size)
-        direction = self._tempered(residues * draw.weight.to(duals).unsqueeze(1), index)
+        direction = self._tempered(residues * arriving(draw.weight, duals.device, duals.dtype).unsqueeze(1), index)
         tracked = Tracked(draw, index, direction, residues, size, output.dtype)
         tracked.frozen = tuple(place for place, param in enumerate(params) if not param.requires_grad)
         if self._binding is None:
@@ -87,15 +86,21 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
             _tally.record(self._memory, tracked.tally)
             tracked.complaint = _tie.UNCHECKED if tracked.tally.image is None else tracked.complaint
         if isinstance(self.sampler, AdaptiveSampler) and self._memory.residue_norms is not None:
-            origin, index = tracked.draw.origin, tracked.draw.index.cpu().numpy()
-            self._feed(self.sampler, index, self._memory.residue_norms, None if origin is None else origin.serial)
+            origin = tracked.draw.origin
+            self._feed(
+                self.sampler, tracked.rows, self._memory.residue_norms, None if origin is None else origin.serial
+            )
 
-    def _feed(self, sampler: AdaptiveSampler, index: Any, residue_norms: Tensor, serial: int | None) -> None:
+    def _feed(self, sampler: AdaptiveSampler, index: Tensor, residue_norms: Tensor, serial: int | None) -> None:
         if self._cache.score_roots is None:
-            self._cache.score_roots = np.sqrt(importance_scores(self._bound().problem))
-        norms = residue_norms[torch.from_numpy(index).to(residue_norms.device)].cpu()
-        self._require_finite(norms)
-        _feed.give_scores(sampler, index, norms.double().numpy() * self._cache.score_roots[index], serial)
+            roots = torch.from_numpy(np.sqrt(importance_scores(self._bound().problem)))
+            self._cache.score_roots = roots.to(residue_norms.device, working_dtype(residue_norms.device))
+        index = arriving(index, residue_norms.device)
+        scores = residue_norms[index] * self._cache.score_roots[index]
+        if scores.is_cpu:
+            self._require_finite(scores)
+        # On a device, values that are not finite are reported from the step itself.
+        _feed.give_scores(sampler, index, scores if scores.is_cpu else scores.nan_to_num(0.0, 0.0), serial)
 
     def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
         binding = self._bound()

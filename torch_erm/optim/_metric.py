@@ -153,7 +153,9 @@ def _whitening(sample: Tensor, weights: Tensor, penalty: Tensor, *, by_eigenvect
         values, vectors = torch.linalg.eigh(hessian.to(sample))
         basis: Tensor = vectors.to(weights) * values.to(weights).clamp(min=least).rsqrt()
     else:
-        basis = torch.linalg.solve_triangular(lower.T, torch.eye(len(lower)).to(lower), upper=True)
+        basis = torch.linalg.solve_triangular(
+            lower.T, torch.eye(len(lower), dtype=lower.dtype, device=lower.device), upper=True
+        )
     basis = roots[:, None] * basis
     basis[-1] -= centre.to(basis) @ basis
     return basis

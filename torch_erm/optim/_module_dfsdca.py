@@ -55,7 +55,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
         if names.dtype.kind not in "iu" or names.shape != (self.num_examples,):
             raise ValueError(f"groups must be {num_examples} integers, got {names.dtype} of shape {names.shape}.")
         _checks.require("groups", names, (names >= 0) & (names < len(names)), f"at least 0 and below {len(names)}")
-        self._groups = torch.tensor(names, dtype=torch.int64)
+        self._groups = torch.from_numpy(names.astype(np.int64))
         self._group_sizes = self._groups.bincount()
         count, width = len(self._group_sizes), sum(param.numel() for param in self._tensors())
         self.memory_bytes = count * width * max(4, self._tensors()[0].element_size())
@@ -132,7 +132,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
         return [part.view_as(param) for part, param in zip(parts, params, strict=True)], terms
 
     def _signature(self) -> dict[str, Any]:
-        checksum = int((self._groups * torch.arange(self.num_examples).remainder(1009)).sum())
+        checksum = int((self._groups * torch.arange(self.num_examples, device="cpu").remainder(1009)).sum())
         return {**super()._signature(), "groups": [len(self._group_sizes), checksum]}
 
 

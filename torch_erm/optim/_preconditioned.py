@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._arrays import as_tensor
+from .._arrays import as_tensor, upload
 from ..errors import DivergenceError
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
@@ -172,8 +172,8 @@ class PreconditionedDFSDCA(LinearDualFree):
             self._review(None)
         objective = self._bound().objective
         for batches, inverse_p in self._draws(len(self._sampler)):
-            members = torch.from_numpy(batches.members).to(objective.mass_tensor.device)
-            corrections = torch.from_numpy(inverse_p).to(objective.mass_tensor)
+            members = upload(batches.members, objective.mass_tensor)
+            corrections = upload(inverse_p, objective.mass_tensor)
             for start, stop in batches.spans():
                 self._step_on_problem(members[start:stop], corrections[start:stop, None])
                 self._count(1, (stop - start) / self.num_examples)
@@ -199,7 +199,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._cache.duals_version = version_of(duals)
         if isinstance(self._sampler, AdaptiveSampler):
             self._keep_norms(index, residues, 1.0)
-            self._feed(self._sampler, index.cpu().numpy(), self._residue_norms(duals), None)
+            self._feed(self._sampler, index, self._residue_norms(duals), None)
         rows, by_weight = batch.transposed_times(direction)
         by_bias = direction.sum(0)
         if rows is None:

@@ -102,6 +102,7 @@ class SDCA(BaseOptimizer):
         binding = Binding(params, problem, backend)
         _require_dual(problem)
         super().__init__(binding.params, {"lr": _checks.real("lr", lr)}, _Memory(), _Cache())
+        self._follows_device = sampler is None
         if sampler is None and not binding.steps_one_by_one:
             sampler = default_sampler(problem, backend, seed)
         self._binding = binding
@@ -174,6 +175,15 @@ class SDCA(BaseOptimizer):
 
     def _restored(self, stored: dict[str, Any]) -> _Memory:
         return self._memory.restored(stored, sized=("duals", "anchor", "bias", "curvature"))
+
+    def _with_own_draws(self, memory: _Memory, groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        own = self._memory
+        memory.curvature = own.curvature
+        memory.bias_scale = own.bias_scale
+        memory.seed = own.seed
+        memory.position = 0
+        memory.plan = None
+        return groups
 
     def _is_of_this_data(self, memory: _Memory) -> bool:
         image = self._image_of(memory.duals)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,11 +16,13 @@ from torch_erm_kernels.cpu.sum_tree import SumTree
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
+from .._late import Late
 from .._problem import Problem, require_problem
 from ..theory._laws import Changing, Law
 from ..theory._steps import importance_scores
 from ._base import BaseSampler, Drawn
 from ._draw import Draw, check_draw
+from ._scores import NO_FEEDBACK, ColumnWatch, checked_index, largest
 
 RULES = ("residue", "importance", "exact")
 _NEVER = -1
@@ -35,8 +38,8 @@ class AdaptiveSampler(BaseSampler):
     that has had no score yet gets the mean of the others. A share ``floor`` of the draws ignores the priorities and is
     uniform, so every example stays reachable and ``draw.weight`` is at most ``1 / floor``.
 
-    A ``decay`` above 1 suits methods whose step settles the drawn example, such as SDCA. For a network with Adam or
-    SGD, use ``decay=1``.
+    A ``decay`` above 1 suits methods whose step settles the drawn example, such as SDCA. For a network, use
+    ``AdaptiveShuffleSampler``, or ``decay=1`` if the scores have to act within the epoch.
 
     Rank ``r`` draws the examples ``r, r + world_size, ...`` and keeps their scores, so feedback never has to travel.
     """
@@ -70,6 +73,9 @@ class AdaptiveSampler(BaseSampler):
         self._draws = 0
         self._floor_scores: Array | None = None
         self._floor_tree: SumTree | None = None
+        self._columns = ColumnWatch()
+        self._late_indices: Late[int] = Late()
+        self._late_scores: Late[int] = Late()
         self._rng = self._generator(self.rank)
         self._start_epoch(0)
 
@@ -121,27 +127,73 @@ class AdaptiveSampler(BaseSampler):
         """Give the examples of ``draw`` new scores, such as their losses or the norms of their output gradients.
 
         Feedback may come late or twice: that of an older draw never replaces that of a newer one. Scores that are not
-        finite and at least 0 are refused, and change nothing.
+        finite and at least 0 are refused, and change nothing. Scores on a device are read three updates later, so
+        that no step waits for it.
         """
         check_draw(draw, self.num_examples)
-        index, values = draw.index.numpy(force=True), _checks.as_floats("scores", scores)
+        self._columns.see(scores)
+        self._receive(draw.index, scores, self._draws if draw.origin is None else draw.origin.serial)
+
+    def set_scores(self, index: Any, scores: Any) -> None:
+        """Set some examples' scores at once, as a replay buffer does. Those of other ranks' examples are passed over."""
+        places = checked_index(index, self.num_examples)
+        values = _checks.non_negative_vector("scores", scores, len(places))
+        if (mine := places % self.world_size == self.rank).any():
+            self._record(places[mine], values[mine], self._draws)
+
+    def hardest(self, count: int) -> Tensor:
+        """Return this rank's examples with the highest latest scores, the highest first."""
+        self._accept_late(everything=True)
+        is_scored = self._book[:, feedback.SCORED_AT] != _NEVER
+        return largest(np.where(is_scored, self._scores, -1), count) * self.world_size + self.rank
+
+    def metrics(self) -> dict[str, float | Tensor]:
+        """``variance_cut`` takes the latest scores for squared gradient norms, as losses roughly are."""
+        metrics, own = super().metrics(), self.probabilities.numpy()[self.rank :: self.world_size]
+        if self._scores.any():
+            metrics["variance_cut"] = float(
+                self._scores.sum() / (self._scores * own.mean() / own.clip(min=1e-300)).sum()
+            )
+        return metrics
+
+    def _share_seen(self, probabilities: Array) -> float:
+        return super()._share_seen(probabilities[self.rank :: self.world_size])
+
+    def _receive(self, index: Tensor, scores: Any, serial: int) -> None:
+        if not isinstance(scores, Tensor) or scores.is_cpu:
+            self._accept(index.numpy(force=True), scores, serial)
+            return
+        self._late_indices.send(index, serial)
+        self._late_scores.send(scores, serial)
+        self._accept_late()
+
+    def _accept_late(self, *, everything: bool = False) -> None:
+        queues = (queue.arrivals(everything=everything) for queue in (self._late_indices, self._late_scores))
+        for (index, serial), (scores, _) in zip(*queues, strict=True):
+            self._accept(index.numpy(), scores, serial)
+
+    def _accept(self, index: Array, scores: Any, serial: int) -> None:
+        values = _checks.as_floats("scores", scores)
         if values.shape != index.shape:
             values = _checks.non_negative_vector("scores", values, len(index))
         if self.world_size > 1:
             mine = index % self.world_size == self.rank
             _checks.require("draw.index", index, mine, f"an example of rank {self.rank}, whose sampler this is")
-        self._record(index, values, self._draws if draw.origin is None else draw.origin.serial)
+        self._record(index, values, serial)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the scores and the position. It takes time in proportion to the number of examples."""
+        self._accept_late(everything=True)
         floor = None if self._floor_scores is None else torch.from_numpy(self._floor_scores)
         state = {"unit": self._unit, "draws": self._draws, "floor_scores": floor, "rng": self._rng.bit_generator.state}
-        return {**super().state_dict(), **state, "book": torch.tensor(self._book)}
+        return {**super().state_dict(), **state, "book": torch.from_numpy(self._book.copy())}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         book, floor = _checks.as_floats("book", state["book"]), state["floor_scores"]
         _checks.non_negative_vector("scores", book[:, feedback.SCORE], self._tree.size)
         self._set_floor(None if floor is None else _checks.non_negative_vector("floor", floor, self.num_examples))
+        self._late_indices.clear()
+        self._late_scores.clear()
         self._book[:] = book
         self._unit, self._draws, self._rng.bit_generator.state = state["unit"], state["draws"], state["rng"]
         feedback.fill_leaves(self._tree.nodes, self._book, 1 / self.decay)
@@ -179,6 +231,7 @@ class AdaptiveSampler(BaseSampler):
         self._unit = unit
 
     def _start_epoch(self, epoch: int) -> None:
+        self._accept_late(everything=True)
         super()._start_epoch(epoch)
         scored = self._book[:, feedback.SCORED_AT] != _NEVER
         if self._unit and not scored.all():
@@ -206,6 +259,8 @@ class AdaptiveSampler(BaseSampler):
         return (own * self.world_size + self.rank if self.world_size > 1 else own), inverse_p
 
     def _batches_from(self, epoch: int, position: int) -> list[tuple[Array, Array]]:
+        if self._draws == 2 * len(self) and (self._book[:, feedback.SCORED_AT] == _NEVER).all():
+            warnings.warn(NO_FEEDBACK.format(name=type(self).__name__), stacklevel=3)
         return [self._next_draws(self._size)]
 
     def _batches_at(self, epoch: int, position: int, most: int) -> Drawn:

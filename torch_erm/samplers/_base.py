@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from types import FrameType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Sampler
+from torch.utils.data import BatchSampler, Sampler
 
 from torch_erm_kernels import Batches
 from torch_erm_kernels.interface import Array
@@ -43,6 +46,7 @@ class BaseSampler(Sampler[list[int]]):
     # Tells Accelerate not to pad the last round with bare lists, which have no weights.
     drop_last = True
     _has_even_batches: ClassVar[bool] = True
+    _num_samples: int | None = None
     # Whether an example is only ever drawn by one rank.
     _exclusive: ClassVar[bool] = False
     # The arrays that define the law. They are never changed in place, so a state can hold them without a copy.
@@ -56,8 +60,17 @@ class BaseSampler(Sampler[list[int]]):
             )
         return super().__new__(cls)
 
-    def __init__(self, num_examples: int, batch_size: int, seed: int | None, rank: int, world_size: int) -> None:
+    def __init__(
+        self,
+        num_examples: int,
+        batch_size: int,
+        seed: int | None,
+        rank: int,
+        world_size: int,
+        num_samples: int | None = None,
+    ) -> None:
         self.num_examples = _checks.integer("num_examples", num_examples)
+        self._num_samples = None if num_samples is None else _checks.integer("num_samples", num_samples)
         self._size = _checks.integer("batch_size", batch_size)
         # Accelerate drops batches whose length differs from an integer batch_size.
         self.batch_size = self._size if self._has_even_batches else None
@@ -84,6 +97,14 @@ class BaseSampler(Sampler[list[int]]):
         """This sampler. Lightning and Accelerate call ``set_epoch`` on ``batch_sampler.sampler``."""
         return self
 
+    def metrics(self) -> dict[str, float | Tensor]:
+        """Return what ``TensorBoardLogger`` records. ``share_seen`` is the share of the examples that an epoch reaches."""
+        probabilities = self.probabilities
+        return {"probabilities": probabilities, "share_seen": self._share_seen(probabilities.numpy())}
+
+    def _share_seen(self, probabilities: Array) -> float:
+        return float(1 - ((1 - probabilities.clip(max=1)) ** len(self)).mean())
+
     def set_epoch(self, epoch: int) -> None:
         """Make the next pass this epoch. Naming the current epoch keeps the position within it."""
         if _checks.integer("epoch", epoch, 0) != self._epoch:
@@ -91,10 +112,11 @@ class BaseSampler(Sampler[list[int]]):
         self._keep_position = True
 
     def __len__(self) -> int:
-        return -(-self.num_examples // self._global_size)
+        return -(-(self._num_samples or self.num_examples) // self._global_size)
 
     def __iter__(self) -> Iterator[list[int]]:
         # A generator, so that nothing happens before the first next(): DataLoader makes iterators that it never uses.
+        _warn_if_batched_again(self, sys._getframe(1))
         if self._position and not self._keep_position:
             self._start_epoch(self._epoch + 1)
         self._keep_position = False
@@ -117,7 +139,8 @@ class BaseSampler(Sampler[list[int]]):
         """Return what a sampler of the same kind and size needs to go on with this stream."""
         arrays = {name: torch.from_numpy(getattr(self, f"_{name}")) for name in self._law_arrays}
         place = {"seed": self.seed, "epoch": self._epoch, "position": self._position}
-        return {"version": STATE_VERSION, **self._signature(), **place, **arrays}
+        signature = {key: value for key, value in self._signature().items() if value is not None}
+        return {"version": STATE_VERSION, **signature, **place, **arrays}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if state.get("version") != STATE_VERSION:
@@ -140,7 +163,11 @@ class BaseSampler(Sampler[list[int]]):
 
     def _signature(self) -> dict[str, Any]:
         sizes = {"num_examples": self.num_examples, "batch_size": self._size, "world_size": self.world_size}
-        return {"kind": type(self).__name__, **sizes}
+        return {"kind": type(self).__name__, **sizes, **self._choices()}
+
+    def _choices(self) -> dict[str, Any]:
+        """Return the options that change the stream. A state names only those that are set."""
+        return {"num_samples": self._num_samples}
 
     def _law(self) -> Law:
         raise NotImplementedError
@@ -173,7 +200,7 @@ class BaseSampler(Sampler[list[int]]):
 
     def _block_at(self, epoch: int, position: int) -> tuple[Drawn, int]:
         """Return the block that holds a position, and the position within it."""
-        length = max(1, _BLOCK * len(self) // max(self.num_examples, self._global_size))
+        length = max(1, _BLOCK * len(self) // max(self._num_samples or self.num_examples, self._global_size))
         first = position - position % length
         if self._block is None or self._block[0] != (epoch, first):
             self._block = (epoch, first), self._draw(epoch, first, min(length, len(self) - first))
@@ -199,3 +226,12 @@ class BaseSampler(Sampler[list[int]]):
         if self._position == len(self):
             self._start_epoch(self._epoch + 1)
         return drawn
+
+
+def _warn_if_batched_again(sampler: BaseSampler, caller: FrameType) -> None:
+    if caller.f_code is BatchSampler.__iter__.__code__:
+        warnings.warn(
+            f"{type(sampler).__name__} yields whole batches, so this DataLoader makes batches of batches. "
+            "Pass it as batch_sampler=, and not as sampler=.",
+            stacklevel=3,
+        )

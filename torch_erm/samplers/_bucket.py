@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from ._alias import AliasTable, checked_scores, group_members, shares
 from ._base import BaseSampler, Drawn
 
 _MAX_ALTERNATIONS = 50
+# Of all draws, what may go to other examples than the scores ask for, without a warning.
+_MISSED_SHARE = 0.2
 
 
 class BucketSampler(BaseSampler):
@@ -55,6 +58,7 @@ class BucketSampler(BaseSampler):
         _checks.choice("buckets", buckets, ["balanced", "random"])
         if buckets == "balanced":
             self._build(scores, balanced_groups(scores, self._global_size))
+            self._warn_of_missed_shares()
             return
         # All ranks must agree on the buckets, even if torch's seed differs among them.
         rng = np.random.default_rng(0) if seed is None and world_size > 1 else self._generator()
@@ -115,6 +119,18 @@ class BucketSampler(BaseSampler):
     def buckets(self) -> Tensor:
         """Each example's bucket. Bucket ``l`` fills place ``l % batch_size`` of rank ``l // batch_size``'s batch."""
         return torch.from_numpy(self._buckets.astype(np.int64))
+
+    def _warn_of_missed_shares(self) -> None:
+        wanted = self._scores * (self._global_size / self._scores.sum())
+        is_short = wanted > 1
+        asked, given = wanted[is_short].sum() / self._global_size, is_short.sum() / self._global_size
+        if asked - given > _MISSED_SHARE:
+            warnings.warn(
+                f"the scores give {is_short.sum()} examples {asked:.0%} of the draws, but a batch holds each at most "
+                f"once, so they get {given:.0%}. The weights allow for that. For the shares asked for, use "
+                "ImportanceSampler, or a smaller batch_size.",
+                stacklevel=3,
+            )
 
     def _checked_buckets(self, buckets: Any, scores: Array) -> Array:
         groups, count = _checks.as_array("buckets", buckets), self._global_size

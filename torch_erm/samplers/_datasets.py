@@ -10,14 +10,34 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, TensorDataset, default_collate
+from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from torch_erm_kernels.cpu.linear import take_rows
 
 from .. import _checks
-from ..data._matrix import as_matrix
+from .._arrays import arriving
+from ..data._matrix import as_matrix, in_full_precision
 from ._draw import Draw, IndexList
+
+_COLLATE = (
+    "the DataLoader's collate_fn was given pairs of a draw and a sample. Pass it to Indexed(dataset, collate_fn) "
+    "instead, where it gets the samples alone."
+)
+
+
+class _NotATensor:
+    @classmethod
+    def __torch_function__(cls, *_: Any, **__: Any) -> Any:
+        raise TypeError(_COLLATE)
+
+
+class _DrawOfOne(Draw, _NotATensor):
+    __slots__ = ()
+
+
+def _collate_draws(draws: Any, *, collate_fn_map: Any = None) -> Draw:
+    return Draw(*(torch.stack(field) for field in list(zip(*draws, strict=True))[:2]))
 
 
 class _WholeBatch(Sequence["_Sample"]):
@@ -34,7 +54,7 @@ class _WholeBatch(Sequence["_Sample"]):
         return [_Sample(self, each) for each in places] if isinstance(places, range) else _Sample(self, places)
 
 
-class _Sample(Sequence[Any]):
+class _Sample(Sequence[Any], _NotATensor):
     """One sample of a ``_WholeBatch``, fetched only if a custom ``collate_fn`` looks into it."""
 
     def __init__(self, batch: _WholeBatch, place: int) -> None:
@@ -48,7 +68,12 @@ class _Sample(Sequence[Any]):
         return len(self.fields)
 
     def __getitem__(self, field: Any) -> Any:
+        if isinstance(field, str) and isinstance(self.fields, tuple):
+            raise TypeError(_COLLATE)
         return self.fields[field]
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"{name}: {_COLLATE}")
 
     def __iter__(self) -> Iterator[Any]:
         yield from self.fields
@@ -62,6 +87,7 @@ def _collate_samples(samples: Any, *, collate_fn_map: Any = None) -> Any:
 
 # The default collate picks its function by the type of the first sample, and this table is its documented extension.
 default_collate_fn_map[_Sample] = _collate_samples
+default_collate_fn_map[_DrawOfOne] = _collate_draws
 
 
 class Indexed(Dataset[Any]):
@@ -73,6 +99,11 @@ class Indexed(Dataset[Any]):
     """
 
     def __init__(self, dataset: Any, collate_fn: Callable[[Any], Any] | None = None) -> None:
+        if isinstance(dataset, IterableDataset):
+            raise TypeError(
+                "a sampler chooses examples by index, which an IterableDataset has none of. Use a dataset with "
+                "__getitem__ and __len__; in Hugging Face's datasets, leave streaming off."
+            )
         self.dataset, self.collate_fn = dataset, collate_fn or default_collate
 
     def __len__(self) -> int:
@@ -89,7 +120,8 @@ class Indexed(Dataset[Any]):
             raise TypeError(
                 "the indices reached Indexed without their weights. Use a torch_erm sampler as batch_sampler=, and "
                 "make Indexed the outermost wrapper: Indexed(Subset(dataset, ...)), not Subset(Indexed(dataset), ...). "
-                "With Accelerate, leave split_batches off."
+                "With Accelerate, leave split_batches off. A loader with batch_size=, as for validation, needs no "
+                "weights: give it the dataset without Indexed."
             )
         if hasattr(self.dataset, "__len__") and indices._origin.num_examples != len(self):
             raise ValueError(
@@ -98,7 +130,7 @@ class Indexed(Dataset[Any]):
         draw = indices.draw
 
         def sample(place: int) -> tuple[Draw, Any]:
-            return Draw(draw.index[place], draw.weight[place]), self.dataset[indices[place]]
+            return _DrawOfOne(draw.index[place], draw.weight[place]), self.dataset[indices[place]]
 
         return _WholeBatch(len(indices), sample, lambda: (draw, self._fetch(indices)))
 
@@ -106,7 +138,7 @@ class Indexed(Dataset[Any]):
         dataset = self.dataset
         plain = type(dataset) is TensorDataset and all(tensor.layout == torch.strided for tensor in dataset.tensors)
         if plain and self.collate_fn is default_collate:
-            return [tensor[torch.from_numpy(indices._index)] for tensor in dataset.tensors]
+            return [tensor[arriving(torch.from_numpy(indices._index), tensor.device)] for tensor in dataset.tensors]
         fetch_all = getattr(dataset, "__getitems__", None)
         return self.collate_fn(fetch_all(indices) if fetch_all else [dataset[index] for index in indices])
 
@@ -121,14 +153,16 @@ class MatrixDataset(Dataset[Any]):
     """
 
     def __init__(self, X: Any, *tensors: Any, layout: torch.layout | None = None) -> None:
-        self._matrix = as_matrix(X)[0]
+        self._matrix = in_full_precision(as_matrix(X)[0])
         self._device = self._matrix.values.device
         if self._matrix.indices is not None:
             self._matrix = self._matrix.to("cpu")
         self.layout = layout or (torch.strided if self._matrix.indices is None else torch.sparse_coo)
         if self.layout not in (torch.strided, torch.sparse_coo, torch.sparse_csr):
             raise ValueError(f"layout must be torch.strided, torch.sparse_coo or torch.sparse_csr, got {layout}.")
-        self.tensors = [each if isinstance(each, Tensor) else torch.tensor(np.asarray(each)) for each in tensors]
+        self.tensors = [
+            each if isinstance(each, Tensor) else torch.tensor(np.asarray(each), device="cpu") for each in tensors
+        ]
         for place, tensor in enumerate(self.tensors):
             if tensor.shape[:1] != (len(self),):
                 raise ValueError(f"tensors[{place}] has shape {tuple(tensor.shape)}, but X has {len(self)} rows.")
@@ -152,16 +186,17 @@ class MatrixDataset(Dataset[Any]):
             array = np.array(indices, dtype=np.int64)
             _checks.require("indices", array, (array >= 0) & (array < n), f"at least 0 and below {n}")
         index = torch.from_numpy(array)
-        return [self._rows(index), *(tensor.index_select(0, index.to(tensor.device)) for tensor in self.tensors)]
+        return [self._rows(index), *(tensor.index_select(0, arriving(index, tensor.device)) for tensor in self.tensors)]
 
     def _rows(self, index: Tensor) -> Tensor:
         if self._matrix.indices is None:
-            rows = self._matrix.values.view(self._matrix.shape).index_select(0, index.to(self._device))
+            rows = self._matrix.values.view(self._matrix.shape).index_select(0, arriving(index, self._device))
         else:
             coordinates, values, in_order = take_rows(self._matrix, index)
             shape = (len(index), self._matrix.shape[1])
+            parts = arriving(coordinates, self._device), arriving(values, self._device)
             rows = torch.sparse_coo_tensor(
-                coordinates, values, shape, device=self._device, check_invariants=False, is_coalesced=in_order
+                *parts, shape, device=self._device, check_invariants=False, is_coalesced=in_order
             )
         if rows.layout == self.layout:
             return rows

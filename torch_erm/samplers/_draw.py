@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from types import GeneratorType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
+from .._arrays import arriving, working_dtype
 
-class Origin(NamedTuple):
-    """Where a draw came from. Plain integers, which every framework passes along untouched."""
+_mean_is_in_use = False
 
+
+class _AlsoFromFields(type):
+    """Hugging Face's Trainer rebuilds any tuple as ``type(data)(generator)``."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        return super().__call__(*(args[0] if len(args) == 1 and isinstance(args[0], GeneratorType) else args), **kwargs)
+
+
+class _OriginFields(NamedTuple):
     num_examples: int
     serial: int
     rank: int
@@ -20,19 +30,54 @@ class Origin(NamedTuple):
     exclusive: bool
 
 
-class Draw(NamedTuple):
+class Origin(_OriginFields, metaclass=_AlsoFromFields):
+    """Where a draw came from. Plain integers, which every framework passes along untouched."""
+
+    __slots__ = ()
+
+
+class _DrawFields(NamedTuple):
+    index: Tensor  # type: ignore[assignment]
+    weight: Tensor
+    origin: Origin | None = None
+
+
+class Draw(_DrawFields, metaclass=_AlsoFromFields):
     """The examples of one batch.
 
     Attributes:
         index: Their indices.
         weight: Their corrections in float64, as they stood when the batch was drawn.
-            ``(draw.weight * per_example_loss).mean()`` estimates the mean loss over all examples without bias.
         origin: Lets samplers and optimizers check that the draw is theirs. Leave it out in a draw of your own.
     """
 
-    index: Tensor  # type: ignore[assignment]
-    weight: Tensor
-    origin: Origin | None = None
+    __slots__ = ()
+
+    def to(self, device: torch.device | str, non_blocking: bool = True) -> Draw:
+        """Return the draw on a device, without waiting for it. ``non_blocking`` is there for frameworks that pass it."""
+        place = torch.device(device)
+        return Draw(arriving(self.index, place), arriving(self.weight, place, working_dtype(place)), self.origin)
+
+    def mean(self, losses: Tensor) -> Tensor:
+        """Return the unbiased mean of the examples' losses, of shape (B,) or (B, 1), in their dtype and place."""
+        global _mean_is_in_use
+        _mean_is_in_use = True
+        count = len(self.weight)
+        if not isinstance(losses, Tensor) or losses.shape not in ((count,), (count, 1)):
+            found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
+            raise ValueError(
+                f"losses must be a tensor with one loss for each of the {count} examples, got {found}. "
+                "Use reduction='none', and sum or average over any further axes."
+            )
+        if not losses.is_floating_point():
+            raise TypeError(f"losses must be floating point, but are {losses.dtype}.")
+        # A large weight could overflow in half precision.
+        dtype = torch.promote_types(losses.dtype, torch.float32)
+        return (arriving(self.weight, losses.device, dtype) * losses.reshape(count)).mean().to(losses.dtype)
+
+
+def mean_is_in_use() -> bool:
+    return _mean_is_in_use
 
 
 class IndexList(list[int]):

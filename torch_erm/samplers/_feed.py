@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from torch import Tensor
+
 from torch_erm_kernels.interface import Array
 
 from ._adaptive import AdaptiveSampler
@@ -13,7 +15,7 @@ from ._base import BaseSampler, Drawn
 
 def signature_of(sampler: BaseSampler) -> dict[str, Any]:
     """Return what stored state must agree on."""
-    return sampler._signature()
+    return {key: value for key, value in sampler._signature().items() if value is not None}
 
 
 def take(sampler: BaseSampler, num_batches: int) -> Iterator[Drawn]:
@@ -24,9 +26,9 @@ def take(sampler: BaseSampler, num_batches: int) -> Iterator[Drawn]:
         yield drawn
 
 
-def give_scores(sampler: AdaptiveSampler, index: Array, scores: Array, serial: int | None = None) -> None:
+def give_scores(sampler: AdaptiveSampler, index: Tensor, scores: Tensor, serial: int | None = None) -> None:
     """Record feedback on the draw with this serial number; by default, on the latest."""
-    sampler._record(index, scores, sampler._draws if serial is None else serial)
+    sampler._receive(index, scores, sampler._draws if serial is None else serial)
 
 
 def plan_epoch(sampler: AdaptiveSampler, scores: Array) -> Array:

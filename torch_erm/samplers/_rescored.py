@@ -23,6 +23,7 @@ class RescoredSampler(ImportanceSampler):
     New scores wait for the next epoch, so that an epoch is one stream, however far a DataLoader has read ahead.
     """
 
+    _warns_of_one_batch = False
     _coming: Array | None = None
     _plan: tuple[int, int, Array] | None = None
 
@@ -33,7 +34,10 @@ class RescoredSampler(ImportanceSampler):
 
     def state_dict(self) -> dict[str, Any]:
         # With no scores to come, the present ones stand in, so that every state has the same entries.
-        return {**super().state_dict(), "coming": torch.tensor(self._scores if self._coming is None else self._coming)}
+        return {
+            **super().state_dict(),
+            "coming": torch.from_numpy((self._scores if self._coming is None else self._coming).copy()),
+        }
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         coming = checked_scores(_checks.as_array("coming", state["coming"]), self.num_examples)
@@ -44,6 +48,9 @@ class RescoredSampler(ImportanceSampler):
         self._scores = scores
         self._score_per_draw = float(scores.sum()) / self._global_size
         self._plan = None
+
+    def _share_seen(self, probabilities: Array) -> float:
+        return float((probabilities * len(self)).clip(max=1).mean())
 
     def _draw(self, epoch: int, first: int, count: int) -> Drawn:
         if self._plan is None or self._plan[:2] != (self.seed, epoch):

@@ -54,6 +54,9 @@ class UniformSampler(BaseSampler):
     def _signature(self) -> dict[str, Any]:
         return {**super()._signature(), "shuffle": self.shuffle}
 
+    def _share_seen(self, probabilities: Array) -> float:
+        return 1.0 if self.shuffle else super()._share_seen(probabilities)
+
     def _law(self) -> Law:
         return Subsets(np.full(self.num_examples, self._global_size / self.num_examples), self._global_size)
 

@@ -52,7 +52,7 @@ def constant_classifier(problem: Problem, present: Array) -> Result:
     value = float(problem.loss(bias[None], (is_chosen if problem.loss.couples_outputs else signs)[None]))
     dual = objective_of(problem).floor if problem.loss.is_convex else -math.inf
     return Result(
-        weight=torch.zeros(problem.num_outputs, problem.num_features, dtype=problem.dtype),
+        weight=torch.zeros(problem.num_outputs, problem.num_features, dtype=problem.dtype, device="cpu"),
         bias=bias.to(problem.dtype),
         loss=problem.loss,
         classes=problem.classes,

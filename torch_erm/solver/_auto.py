@@ -11,7 +11,6 @@ from .._problem import Problem, objective_of
 from ..methods._costs import Costs
 from ..methods._interior_point import suits_interior_point
 from ..optim._defaults import steps_one_by_one
-from ..theory._advice import advise
 from ._methods import Options
 from ._result import Record
 
@@ -39,6 +38,11 @@ _LEAST_GAIN = 1.5
 _MOST_COST = 6
 # On tiny data, SDCA meets a kink sooner only without an intercept, and with ‖x‖² / (λ n) below this.
 _HARD_KINK = 30
+# Through blocks of rows, a solve takes about as long as this many epochs.
+_EPOCHS_IN_BLOCKS = 80
+_MOST_CLASSES_IN_THE_DUAL = 64
+# The host takes a few tens of milliseconds over this many entries, and a device as long over a few thousand launches.
+_TINY = 1e6
 # Sharded rounds go on while each cuts the gap by this factor.
 _GOOD_ROUND = 8
 
@@ -50,11 +54,16 @@ def first_method(problem: Problem, options: Options) -> str:
     has_dual = loss.has_conjugate and penalty.strong_convexity > 0 and has_steps
     if options.sampler is not None:
         return "sdca" if has_dual else "dfsdca"
+    if objective.room is not None:
+        return (
+            "sdca"
+            if options.fits_whole and has_dual and loss.couples_outputs and _is_wide_text(objective)
+            else "newton"
+        )
     if not (is_compiled(loss) and has_steps):
         return "newton"
     if not steps_one_by_one(problem, options.backend):
-        in_dual = has_dual and (objective.ranks.size > 1 or advise(problem, ()).side == "dual")
-        return "sdca" if in_dual else "coordinate_descent"
+        return "sdca" if has_dual and loss.needs_smoothing else "newton"
     if has_dual and loss.needs_smoothing:
         hardness = objective.mean_squared_norm / (penalty.strong_convexity * objective.data.counts.rows)
         is_tiny = suits_interior_point(objective) and Costs.of(objective).is_bound_by_python
@@ -63,6 +72,12 @@ def first_method(problem: Problem, options: Options) -> str:
         return "newton"
     expected = min(_FEWEST_EPOCHS + _EPOCHS_FOR_A_PASS * objective.dual_passes, _MOST_EXPECTED_EPOCHS)
     return "newton" if _newton_in_epochs(objective) < expected else "sdca"
+
+
+def suits_the_host(objective: Objective) -> bool:
+    """Tell whether data on a device is so small that the host would be done before the launches were."""
+    is_movable = not objective.mass_tensor.is_cpu and objective.ranks.size == 1 and is_compiled(objective.loss)
+    return is_movable and objective.data.counts.entries * objective.num_outputs <= _TINY
 
 
 def should_leave_dual(objective: Objective, gaps: Sequence[float], last: Record, tol: float) -> bool:
@@ -88,7 +103,16 @@ def should_leave_dual(objective: Objective, gaps: Sequence[float], last: Record,
     return min(remaining / _LEAST_GAIN, _MOST_COST * epochs) > _newton_in_epochs(objective)
 
 
+def _is_wide_text(objective: Objective) -> bool:
+    """Tell whether the weights outnumber the dual values, with too few classes for a sample of pairs to gain more."""
+    data = objective.data
+    is_wide = data.on_host and data.is_sparse and objective.ranks.size == 1 and data.width > data.counts.rows / 2
+    return is_wide and objective.num_outputs <= _MOST_CLASSES_IN_THE_DUAL
+
+
 def _newton_in_epochs(objective: Objective) -> float:
+    if objective.room is not None:
+        return _EPOCHS_IN_BLOCKS
     costs = Costs.of(objective)
     if suits_interior_point(objective):
         return _INTERIOR_ITERATIONS * (_INTERIOR_PASSES + costs.hessian(costs.num_rows) / costs.iteration) / _EPOCH

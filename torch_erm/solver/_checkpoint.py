@@ -50,7 +50,7 @@ class Checkpoints:
             state = _migrated(read_file(self._path(max(common)), "checkpoint", CHECKPOINT_VERSION))
             if not Fingerprint(state["fingerprint"], state["digest"]).matches(self._objective):
                 raise self._foreign()
-            if not run.may_switch and (stored := state["method"]) != run.method_name:
+            if not run.is_automatic and (stored := state["method"]) != run.method_name:
                 raise ValueError(f"the checkpoint in {self.folder} is of method={stored!r}, not {run.method_name!r}.")
         try:
             run.load_state_dict(state)

@@ -21,10 +21,10 @@ def gap_decides(objective: Objective, point: Point, gap: float, tol: float) -> b
 
 
 def weights_are_settled(objective: Objective, point: Point, gap: float, tol: float) -> bool:
-    """Tell the same of a point whose intercept is the best for its weights."""
+    """Tell the same of a point whose intercept is the best for its weights, or of one from blocks of rows."""
     ridge = objective.penalty.strong_convexity
     size = _part_of_scores(objective, point) + ridge * _arrays.dot(point.weight, point.weight) / 2
-    if gap <= _LENIENCE * tol * size:
+    if point.summary is None and gap <= _LENIENCE * tol * size:
         return True
     # 1/n, for examples of equal weight.
     share = objective.ranks.sum(_arrays.dot(objective.mass, objective.mass))
@@ -34,15 +34,20 @@ def weights_are_settled(objective: Objective, point: Point, gap: float, tol: flo
         by_chance = objective.mean_squared_norm * share * point.objective / (4 * ridge) if ridge else math.inf
         return gap <= _LENIENCE * tol * by_chance
     # The gradient resolves what the objective cannot. Each entry has to be far below its standard error.
-    violation = objective.penalty.violation(point.weight, objective.gradient(point.derivative)[:-1])
-    mean_square = objective.mean_product(point.derivative, point.derivative) / objective.num_outputs
+    gradient = objective.gradient_at(point)
+    violation = objective.penalty.violation(point.weight, gradient[:-1])
+    mean_square = objective.mean_square_derivative(point) / objective.num_outputs
     variances = objective.column_squares[:, None] * (mean_square * share)
     allowed = max(tol / _LENIENCE, (64 * objective.epsilon) ** 2 / share)
+    if point.summary is not None and float((gradient[-1] ** 2).max()) > allowed * mean_square * share:
+        return False
     return bool(((violation**2 <= allowed * variances) | (variances == 0)).all())
 
 
 def _part_of_scores(objective: Objective, point: Point) -> float:
     """Return how much the loss bends between the predictions and their mean, without subtracting two losses."""
+    if point.summary is not None:
+        return point.summary.part_of_scores
     mean = objective.mean(point.predictions) * objective.fit_intercept
     scores = point.predictions - mean
     at_mean = objective.terms.evaluate(_arrays.namespace(scores).zeros_like(scores) + mean)[1]

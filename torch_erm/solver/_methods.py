@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._loss import is_compiled
 from .._objective import Start
-from .._problem import Problem, objective_of
+from .._problem import Problem, objective_of, restated
 from ..methods._choice import full_pass_method
 from ..methods._interface import Method
 from ..optim._as_methods import DualEpochs, DualFreeEpochs, Epochs, parameters_at
@@ -24,16 +23,17 @@ class Options(NamedTuple):
     backend: str
     seed: int
     sampler: BaseSampler | None
+    # Whether arrays over all examples and outputs are within the memory allowed.
+    fits_whole: bool = True
 
 
 def build(problem: Problem, method: str, options: Options, start: Start | None, tol: float) -> Method:
-    backend, seed, sampler = options
+    backend, seed, sampler, _ = options
     objective = objective_of(problem).on(backend)
     if method == "newton":
-        has_other_methods = is_compiled(objective.loss) and objective.penalty.kernel_form() is not None
-        if has_other_methods and not objective.data.on_host:
-            raise ValueError("method='newton' runs on the CPU alone, with backend='numba'.")
         return full_pass_method(objective, start or rough_start(objective, seed), tol, seed)
+    if objective.room is not None:
+        problem = restated(problem, objective.but(room=None))
     params = parameters_at(start or cold_start(objective), problem.fit_intercept)
     if method == "coordinate_descent":
         return Epochs(BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed))

@@ -32,6 +32,7 @@ class Result(LinearModel):
         stationarity: Without a gap, half the squared norm of the gradient, or its proximal form. Else ``None``.
         method: The method that ran last.
         history: One record for the start, and one for each epoch.
+        ran_on: The device that did the work, which for a tiny problem is the CPU wherever the data is.
     """
 
     objective: float
@@ -40,6 +41,7 @@ class Result(LinearModel):
     stationarity: float | None
     method: str
     history: list[Record]
+    ran_on: str = "cpu"
 
     def __repr__(self) -> str:
         return (

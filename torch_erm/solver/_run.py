@@ -13,20 +13,24 @@ from .._arrays import Values
 from .._duality import best_bound, gap_between, rounding_allowance, stationarity
 from .._objective import Start
 from .._problem import Problem, restated
+from .._survey import evaluated
 from ..errors import DivergenceError
+from ..methods._in_blocks import InBlocks
 from ..methods._interface import Glance, Proof
+from ..methods._stall import Stall
 from ..optim._as_methods import DualEpochs
 from ..optim._defaults import steps_one_by_one
 from ._auto import first_method, should_leave_dual
 from ._methods import Options, build
 from ._result import Record, Result
-from ._stall import Stall
 from ._standing import Standing
 from ._start import cold_start
 from ._view import View
 
 # Rounding the weights is the limit once it accounts for all but this share of the gap.
 _SHARE_BEFORE_ROUNDING = 0.1
+# A smaller fall in the objective, in its roundings, is no progress.
+_ROUNDINGS = 1e3
 
 
 class ForeignStateError(ValueError):
@@ -43,9 +47,13 @@ class Run:
         self.objective = view.objective
         self.problem = restated(problem, view.objective)
         self._dtype = problem.dtype
+        self._device = problem.device
         self.options = options
         self.tol = tol
-        self.may_switch = method == "auto" and options.sampler is None and steps_one_by_one(problem, options.backend)
+        self.may_switch = (
+            method == "auto" and options.sampler is None and steps_one_by_one(self.problem, options.backend)
+        )
+        self.is_automatic = method == "auto" and options.sampler is None
         self.history: list[Record] = []
         self.limit: torch.dtype | None = None
         self.has_stalled = False
@@ -70,6 +78,10 @@ class Run:
         return self.standing.converged or self.limit is not None
 
     @property
+    def is_in_blocks(self) -> bool:
+        return isinstance(self.method, InBlocks)
+
+    @property
     def best(self) -> Start:
         return Start(self.standing.best.weight, self.standing.best.bias)
 
@@ -80,6 +92,9 @@ class Run:
             elif self.may_switch and should_leave_dual(self.objective, self._estimates, self.history[-1], self.tol):
                 self._earlier_passes += self.method.passes
                 self._use("newton", self.best)
+        elif isinstance(self.method, InBlocks) and self.method.is_spent and self.options.fits_whole:
+            self._earlier_passes += self.method.passes
+            self._leave_blocks()
         self.method.advance()
         self.assess(thorough)
 
@@ -90,7 +105,7 @@ class Run:
             self.standing = Standing(self.objective, self.tol, glance.point)
             self._measure_cold_start()
         is_close = self.standing.is_worth_proving(glance)
-        is_stalled = self.method_name == "newton" and self._stall.note(self.objective, glance)
+        is_stalled = self.method_name == "newton" and self._is_stalled(glance)
         self._estimates.append(glance.gap)
         if thorough or is_close or is_stalled:
             proof = self.method.prove(glance)
@@ -117,8 +132,8 @@ class Run:
         history = [self._borne_out(record) for record in self.history]
         history[-1] = history[-1]._replace(objective=standing.best.objective, dual=standing.dual, gap=standing.gap)
         return Result(
-            weight=self.view.widened(_arrays.as_tensor(standing.best.weight).to(self._dtype)),
-            bias=_arrays.as_tensor(self._returned_bias).to(self._dtype, copy=True),
+            weight=self.view.widened(_arrays.as_tensor(standing.best.weight).to(self._dtype)).to(self._device),
+            bias=_arrays.as_tensor(self._returned_bias).to(self._device, self._dtype, copy=True),
             loss=problem.loss,
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
@@ -128,6 +143,7 @@ class Run:
             stationarity=None if standing.is_provable else standing.stationarity,
             method=self.method_name,
             history=history,
+            ran_on=str(problem.device),
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -135,6 +151,7 @@ class Run:
         return {
             "method": self.method_name,
             "estimates": self._estimates,
+            "on_host": self.objective.data.on_host,
             "seed": self.options.seed,
             "state": self.method.state_dict(),
             "best": [_arrays.as_tensor(part).clone() for part in self.best],
@@ -155,16 +172,20 @@ class Run:
         is_same_view = state["view"] == self.view.name
         weight, bias = self._stored_best(state, is_same_view)
         duals = [] if state["duals"] is None else [_arrays.contiguous(objective.own(state["duals"]))]
-        if any(each.shape != objective.targets.shape for each in duals):
+        if any(each.shape != (objective.num_examples, objective.num_outputs) for each in duals):
             raise ForeignStateError
-        best = objective.evaluate(weight, bias)
+        best = evaluated(objective, weight, bias)
         slack = 1e-6 * abs(best.objective) + rounding_allowance(objective, best.objective)
         if state["digest"] is None and not abs(best.objective - state["objective"]) <= slack:
             raise ForeignStateError
         self.options = self.options._replace(seed=state["seed"])
-        self._use(state["method"], Start(weight, bias) if state["method"] == "newton" or not is_same_view else None)
         # In other variables, as of version 1 or of the data in another form, the method goes on from the best point.
-        if is_same_view:
+        # So it does on another kind of device, where it has another sampler, and "auto" may choose another method.
+        has_moved = state.get("on_host", True) != objective.data.on_host
+        name = self.method_name if has_moved and self.is_automatic else state["method"]
+        has_state = is_same_view and not has_moved
+        self._use(name, None if has_state and name != "newton" else Start(weight, bias))
+        if has_state:
             self.method.load_state_dict(state["state"])
         self._estimates = state["estimates"]
         self._earlier_passes = state["earlier_passes"]
@@ -173,6 +194,7 @@ class Run:
         self.standing = Standing(objective, self.tol, best)
         self.standing.is_faint = state["is_faint"]
         self.standing.first_stationarity = state["first_stationarity"]
+        duals = [] if self.is_in_blocks else duals
         self._establish(Proof(best, best_bound(objective, best, *duals)))
         if not self.is_over and not duals:
             self._establish(self.method.prove(self._glance()))
@@ -193,6 +215,22 @@ class Run:
         self.method_name = name
         self.method = build(self.problem, name, self.options, start, self.tol)
 
+    def _leave_blocks(self) -> None:
+        self.objective = objective = self.objective.but(room=None)
+        self.problem = restated(self.problem, objective)
+        start = Start(*(_arrays.contiguous(objective.own(part)) for part in self.best))
+        self.standing.go_on_with(objective, objective.evaluate(*start))
+        self._stall = Stall()
+        self._use("newton", start)
+
+    def _is_stalled(self, glance: Glance) -> bool:
+        if isinstance(self.method, InBlocks):
+            return self.method.is_spent and not self.options.fits_whole and self.method.has_stalled
+        value = glance.point.objective
+        noise = _ROUNDINGS * self.objective.epsilon * abs(value)
+        # Without a gap there is only the objective to go by.
+        return self._stall.note(value, glance.gap, noise) and math.isfinite(glance.gap)
+
     def _glance(self) -> Glance:
         glance = self.method.glance()
         if not math.isfinite(value := glance.point.objective):
@@ -203,8 +241,8 @@ class Run:
         """Without a gap or a ridge, progress is relative to the start, and a warm one may have none left to make."""
         objective = self.objective
         if self._is_warm and not (self.standing.is_provable or objective.penalty.strong_convexity):
-            points = objective.evaluate(*cold_start(objective)), self.standing.best
-            measures = (stationarity(objective, point, objective.gradient(point.derivative)) for point in points)
+            points = (evaluated(objective, *start) for start in (cold_start(objective), self.best))
+            measures = (stationarity(objective, point, objective.gradient_at(point)) for point in points)
             cold, warm = measures
             self.standing.first_stationarity = cold or warm
 
@@ -226,8 +264,10 @@ class Run:
         if not has_moved and bool((bias == exact.bias).all()):
             return
         exact_gap = standing.gap
-        predictions = None if has_moved else exact.predictions + (bias - exact.bias)
-        standing.replace_best(self.objective.evaluate(weight, bias, predictions))
+        if has_moved or exact.predictions is None:
+            standing.replace_best(evaluated(self.objective, weight, bias))
+        else:
+            standing.replace_best(self.objective.evaluate(weight, bias, exact.predictions + (bias - exact.bias)))
         if not standing.converged and exact_gap <= _SHARE_BEFORE_ROUNDING * standing.gap < math.inf:
             self.limit = self._dtype
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -21,7 +20,9 @@ from .._penalties import ElasticNet
 from .._problem import Problem, objective_of, restated
 from ..errors import ConvergenceWarning
 from ..samplers._base import BaseSampler
+from ._auto import suits_the_host
 from ._checkpoint import Checkpoints
+from ._memory import memory_limit, room_for_blocks, whole_arrays_fit
 from ._methods import METHODS, Options
 from ._report import Reporter, shortfall
 from ._result import Result
@@ -31,12 +32,12 @@ from ._view import View, features_that_occur
 
 # From this epoch on, a long solve gets a tight bound to show whenever its epochs have doubled.
 _FIRST_INTERIM_PROOF = 8
+# Through blocks, a proof costs several iterations.
+_FIRST_INTERIM_PROOF_IN_BLOCKS = 64
 # A convex stand-in is fitted to this accuracy, in at most so many epochs, with this share of a row's square as its l2.
 _ROUGH_TOL = 1e-3
 _ROUGH_EPOCHS = 100
 _SLIGHT_RIDGE = 1e-10
-# For each output, and each example or column that occurs. Any other column takes only its zero in the result.
-_BYTES_FOR_A_ROW = 128
 
 
 def solve(
@@ -123,15 +124,19 @@ def solve_quietly(
         if logger is not None and not isinstance(logger, TensorBoardLogger):
             raise TypeError(f"logger must be a TensorBoardLogger, got {type(logger).__name__}.")
         options = Options(backend, _checks.seed_or_default(seed), sampler)
-        limit = _memory_limit(problem, max_bytes)
+        limit = memory_limit(objective, max_bytes)
         store = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, objective)
     given = {"checkpoint": store is not None, "warm_start": warm_start is not None, "sampler": type(sampler).__name__}
     objective.ranks.require_agreement(tol=tol, method=method, backend=backend, max_epochs=max_epochs, **given)
+    if method == backend == "auto" and sampler is None and suits_the_host(objective):
+        objective = objective.on_the_host()
     # A sampler has been made for the data as it stands.
     features = features_that_occur(objective) if sampler is None else None
-    with objective.ranks.together():
-        _require_memory(problem, problem.num_features if features is None else len(features), limit)
-    view = View.of(objective.on(backend), features, method) if sampler is None else View.identity(objective.on(backend))
+    objective, used = objective.on(backend), problem.num_features if features is None else len(features)
+    options = options._replace(fits_whole=whole_arrays_fit(objective, used, limit))
+    may_use_blocks = method in ("auto", "newton") and sampler is None
+    objective = objective.but(room=room_for_blocks(objective, used, limit, may_use_blocks=may_use_blocks))
+    view = View.of(objective, features, method) if sampler is None else View.identity(objective)
     with objective.ranks.together():
         start = None if warm_start is None else start_from(warm_start, view)
     run = Run(problem, view, method, options, start or _robust_start(problem, view, options), tol)
@@ -147,7 +152,8 @@ def _drive(run: Run, max_epochs: int, reporter: Reporter, store: Checkpoints | N
         reporter.show(run)
     while not run.is_over and run.epoch < max_epochs:
         coming = run.epoch + 1
-        is_due = coming == max_epochs or (coming >= _FIRST_INTERIM_PROOF and coming.bit_count() == 1)
+        first = _FIRST_INTERIM_PROOF_IN_BLOCKS if run.is_in_blocks else _FIRST_INTERIM_PROOF
+        is_due = coming == max_epochs or (coming >= first and coming.bit_count() == 1)
         run.advance(thorough=reporter.is_logged or is_due)
         reporter.show(run)
         if store is not None:
@@ -195,19 +201,3 @@ def _robust_start(problem: Problem, view: View, options: Options) -> Start | Non
     while not run.is_over and run.epoch < _ROUGH_EPOCHS:
         run.advance(thorough=False)
     return run.best
-
-
-def _memory_limit(problem: Problem, max_bytes: int | None) -> float:
-    if max_bytes is not None:
-        return _checks.integer("max_bytes", max_bytes)
-    return _checks.physical_memory() if problem.device.type == "cpu" else math.inf
-
-
-def _require_memory(problem: Problem, used: int, limit: float) -> None:
-    n, d, k = problem.num_examples, problem.num_features, problem.num_outputs
-    needed = k * (_BYTES_FOR_A_ROW * (n + used) + problem.dtype.itemsize * (d - used))
-    if needed > limit:
-        raise MemoryError(
-            f"{n} examples, {d} features and {k} outputs need about {needed:,} bytes, above the limit of {limit:,.0f}. "
-            "Renumber the features if their indices have gaps, or raise max_bytes."
-        )

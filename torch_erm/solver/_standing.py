@@ -16,6 +16,7 @@ from .._duality import (
 )
 from .._intercept import with_best_intercept
 from .._objective import Objective, Point
+from .._survey import evaluated
 from ..methods._interface import Glance, Proof
 from ._faint import gap_decides, weights_are_settled
 
@@ -69,7 +70,8 @@ class Standing:
     def is_worth_proving(self, glance: Glance) -> bool:
         value = glance.point.objective
         goal = max(self._tol * abs(value), rounding_allowance(self._objective, value) / 8)
-        return glance.proof is not None or not self.is_provable or self.is_faint or glance.gap <= goal
+        has_no_estimate = not self.is_provable and glance.gap == math.inf
+        return glance.proof is not None or has_no_estimate or self.is_faint or glance.gap <= goal
 
     def note(self, glance: Glance) -> None:
         self.is_proved = False
@@ -85,7 +87,7 @@ class Standing:
         # Near the optimum, rounding hides progress in the objective that the gradient still shows.
         noise = rounding_allowance(objective, point.objective) / 4
         if not self._best_is_fresh and self.best.objective < point.objective - noise:
-            self.best = objective.evaluate(self.best.weight, self.best.bias)
+            self.best = evaluated(objective, self.best.weight, self.best.bias)
         if not (self.is_provable and self.best.objective < point.objective - noise):
             self.best = point
         self.bound = max(proof.bound, self.bound, key=lambda bound: bound.value)
@@ -93,7 +95,7 @@ class Standing:
         self.is_proved = self._best_is_fresh = True
         self._cancellation = cancellation_allowance(objective, self.best, _SPARE * self._tol * abs(point.objective))
         if not self.is_provable:
-            self.stationarity = stationarity(objective, point, objective.gradient(point.derivative))
+            self.stationarity = stationarity(objective, point, objective.gradient_at(point))
             if self.first_stationarity == math.inf:
                 self.first_stationarity = self.stationarity
         self.converged = self.is_within_tol and self._predicts_as_the_optimum()
@@ -102,6 +104,11 @@ class Standing:
         """Take a point that differs from the best one by rounding alone."""
         self.best = point
         self.converged = self.converged and self.is_within_tol
+
+    def go_on_with(self, objective: Objective, best: Point) -> None:
+        """Take the same objective and best point in another form."""
+        self._objective = objective
+        self.best = best
 
     def stored_bound(self) -> Bound:
         return self.bound._replace(duals=None if self.bound.duals is None else _arrays.as_tensor(self.bound.duals))

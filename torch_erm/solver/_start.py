@@ -33,7 +33,7 @@ def rough_start(objective: Objective, seed: int) -> Start:
     cold, n, loss = cold_start(objective), objective.num_examples, objective.loss
     ridge = objective.penalty.strong_convexity
     has_easy_examples = loss.is_classification and loss.has_conjugate and not loss.needs_smoothing
-    has_steps = objective.data.on_host and objective.ranks.size == 1 and is_compiled(loss)
+    has_steps = objective.data.on_host and objective.ranks.size == 1 and is_compiled(loss) and objective.room is None
     has_steps = has_steps and objective.penalty.is_quadratic and ridge > 0
     if not (has_easy_examples and has_steps) or n < 2 * _TEST_EXAMPLES:
         return cold

@@ -19,6 +19,7 @@ from torch_erm_kernels.interface import Array
 from .. import _arrays
 from .._loss import depends_on_residual
 from .._objective import Objective, Start
+from ..data import _in_place
 from ..data._centres import centres_for
 from ..data._operator import Operator
 from ..methods._costs import Costs
@@ -30,6 +31,7 @@ _DENSE_SHARE = 1 / 2
 _FAR_TARGETS = 1e3
 # A Hessian that costs so few iterations is always taken.
 _CHEAP = 3
+_FEW_EXAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,7 @@ def _halves(values: Array) -> tuple[Array, Array]:
 
 def features_that_occur(objective: Objective) -> Array | None:
     """Return the columns that are not empty on every rank, or ``None`` if they are most of them."""
-    matrix = objective.data.host_matrix
-    most = int(matrix.shape[1] * (_DENSE_SHARE if matrix.indices is None else _SPARSE_SHARE))
-    found = objective.ranks.gather(columns.occurring_columns(matrix, most))
+    found = objective.ranks.gather(_own_features(objective.data))
     parts = [part for part in found if part is not None]
     if len(parts) < len(found):
         return None
@@ -120,11 +120,27 @@ def features_that_occur(objective: Objective) -> Array | None:
     return features if len(features) else np.zeros(1, dtype=np.int64)
 
 
+def _own_features(data: Operator) -> Array | None:
+    matrix = data.stored
+    most = int(data.width * (_SPARSE_SHARE if data.is_sparse else _DENSE_SHARE))
+    if matrix.values.is_cpu and not data.is_half:
+        return columns.occurring_columns(matrix, most)
+    if matrix.indices is None:
+        return None
+    found = matrix.indices.unique()
+    return _arrays.to_host(found).astype(np.int64) if len(found) <= most else None
+
+
 def _narrowed(objective: Objective, features: Array | None) -> Objective:
     if features is None:
         return objective
-    data = objective.data
-    matrix = columns.narrowed(data.host_matrix, features).to(data.matrix.values.device)
+    data, matrix = objective.data, objective.data.matrix
+    if matrix.values.is_cpu:
+        matrix = columns.narrowed(matrix, features)
+    else:
+        assert matrix.indices is not None
+        indices = torch.searchsorted(_arrays.upload(features, matrix.values), matrix.indices.long())
+        matrix = matrix._replace(indices=indices.to(matrix.indices.dtype), shape=(matrix.shape[0], len(features)))
     penalty = objective.penalty.restricted(objective.own(features))
     return objective.but(data=Operator.of(matrix, data.squared_norms, data.ranks, data.backend_name), penalty=penalty)
 
@@ -132,18 +148,16 @@ def _narrowed(objective: Objective, features: Array | None) -> Objective:
 def _with_centred_columns(objective: Objective, method: str) -> tuple[Objective, Array | None]:
     data = objective.data
     # Only on the CPU are the centres taken off as the entries are read. Elsewhere they cost a copy.
-    needs_copy = not data.matrix.values.is_cpu or data.backend_name == "triton"
-    summary = objective.host_mass, objective.mean_squared_norm, data.ranks
-    centres = centres_for(
-        data.host_matrix, *summary, only_if_needed=needs_copy or _undoes_small_offsets(objective, method)
-    )
+    needs_copy = not data.stored.values.is_cpu or data.backend_name == "triton"
+    is_optional = needs_copy or objective.room is not None or _undoes_small_offsets(objective, method)
+    centres = centres_for(data, objective.host_mass, objective.mean_squared_norm, only_if_needed=is_optional)
     if centres is None:
         return objective, None
-    matrix = data.host_matrix._replace(centres=torch.from_numpy(centres))
-    squared_norms = statistics.row_squares(matrix)
+    matrix = data.stored._replace(centres=_arrays.upload(centres, objective.mass_tensor))
     if needs_copy:
         matrix = matrix.written_out()
-        matrix = matrix._replace(values=matrix.values.to(objective.mass_tensor.dtype)).to(data.matrix.values.device)
+    is_compiled = matrix.values.is_cpu and not data.is_half
+    squared_norms = statistics.row_squares(matrix) if is_compiled else _in_place.row_squares(matrix)
     return objective.but(data=Operator.of(matrix, squared_norms, data.ranks, data.backend_name)), centres
 
 
@@ -158,9 +172,18 @@ def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None
     if not depends_on_residual(objective.loss):
         return objective, None
     level = objective.best_constant()
+    if objective.room is not None and not _has_far_targets(objective, level):
+        return objective, None
     residuals = objective.targets - level
     if not objective.target_size > _FAR_TARGETS * math.sqrt(objective.mean_product(residuals, residuals)):
         return objective, None
     size = max(objective.ranks.gather(float((abs(residuals) * (objective.mass > 0)[:, None]).max())))
-    centred = objective.but(target_tensor=_arrays.as_tensor(residuals), target_size=size)
+    centred = objective.with_targets(_arrays.as_tensor(residuals)).but(target_size=size)
     return centred, _arrays.to_host(level).astype(np.float64)
+
+
+def _has_far_targets(objective: Objective, level: _arrays.Values) -> bool:
+    """Judge by a few examples, which spares a table of all targets."""
+    every = max(1, objective.num_examples // _FEW_EXAMPLES)
+    spread = float(abs(objective.own(objective.coded_targets.stored[::every]) - level).mean())
+    return objective.ranks.any(objective.target_size > _FAR_TARGETS * spread)

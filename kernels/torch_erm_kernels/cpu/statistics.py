@@ -66,9 +66,9 @@ def squares_within_groups(matrix: Matrix, offsets: Array) -> Array:
     return out
 
 
-def digest(matrix: Matrix) -> int:
-    """Return 64 bits that depend on every entry and its place, but not on how the matrix is stored."""
-    task = functools.partial(_digest, as_rows(matrix))
+def digest(matrix: Matrix, first_row: int = 0) -> int:
+    """Return 64 bits that depend on every entry and its place, but not on how it is stored. Those of blocks add up."""
+    task = functools.partial(_digest, as_rows(matrix), first_row)
     return sum(map(int, in_threads(task, matrix.shape[0], len(matrix.values)))) % 2**64
 
 
@@ -175,11 +175,11 @@ def _scramble(bits: Any) -> Any:
 
 
 @exact_kernel
-def _digest(X: Rows, start: int, stop: int) -> Any:
+def _digest(X: Rows, first_row: int, start: int, stop: int) -> Any:
     values, indices, indptr, _ = X
     total = unsigned(0)
     for j in range(start, stop):
-        first, row = indptr[j], _scramble(unsigned(j + 1))
+        first, row = indptr[j], _scramble(unsigned(first_row + j + 1))
         for p in range(first, indptr[j + 1]):
             value = np.float64(values[p])
             place = _scramble(row + column(indices, first, p))

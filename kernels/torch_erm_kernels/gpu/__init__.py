@@ -1,4 +1,4 @@
-"""Triton kernels. A step is three launches: gather, update, scatter. No launch reads what it writes elsewhere."""
+"""Triton kernels. A step is gather, update, scatter. No program reads what another writes in the same launch."""
 
 from .full_pass import conjugate_total, loss_terms
 from .linear import gather, scatter

@@ -5,17 +5,22 @@ import triton.language as tl
 from torch import Tensor
 
 from ..interface import Examples, LossTerms
-from .launching import example_tiling, kernel, launch, upload
+from ..reference import losses as reference
+from .launching import MOST_WHOLE_OUTPUTS, example_tiling, kernel, launch, upload
 from .linear import tile_of_batch
 from .losses import conjugate, derivative, value
 
 
 def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
+    if predictions.shape[1] > MOST_WHOLE_OUTPUTS:
+        return reference.loss_terms(examples, predictions)
     slopes = torch.empty_like(predictions)
     return LossTerms(_total(examples, predictions, slopes), slopes)
 
 
 def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
+    if duals.shape[1] > MOST_WHOLE_OUTPUTS:
+        return reference.conjugate_total(examples, duals)
     return _total(examples, duals, None)
 
 
@@ -46,7 +51,7 @@ def _terms(
 
     No races: each program writes its own entry of ``sums`` and its own rows of ``slopes``, and neither is read.
     """
-    _, exists, rows = tile_of_batch(None, 0, count, ROWS)
+    _, exists, rows = tile_of_batch(None, 0, count, tl.program_id(0), ROWS)
     outputs = tl.arange(0, OUTPUTS)[None, :]
     at, live = rows[:, None] * k + outputs, exists[:, None] & (outputs < k)
     point, y, parameter = tl.load(points + at, live, 0), tl.load(targets + at, live, 0), tl.load(numbers)

@@ -23,6 +23,11 @@ OPTIONS = {"num_warps": 4, "enable_fp_fusion": True}
 TILE = 512
 MOST_SPLITS = 32
 _MOST_OUTPUTS = 8
+# With more outputs, an example's would not fit in the registers, and torch's own operations are large enough.
+MOST_WHOLE_OUTPUTS = 128
+# Tile widths are few and far apart, as each is compiled anew.
+_WIDTHS = (8, 64, 512)
+_VARYING = {"first", "count", "step", "splits", "batches", "values", "indices"}
 
 
 def device_function(function: Function) -> Function:
@@ -30,8 +35,8 @@ def device_function(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile once for all batches, not once for each divisibility of their sizes and places."""
-    varying = {"first", "count", "step", "splits"} & set(function.__code__.co_varnames[: function.__code__.co_argcount])
+    """Compile once for all batches, not once for each divisibility of their sizes, places and addresses."""
+    varying = _VARYING & set(function.__code__.co_varnames[: function.__code__.co_argcount])
     return cast(Function, triton.jit(function, do_not_specialize=sorted(varying)))
 
 
@@ -46,7 +51,7 @@ def launch(function: Any, grid: tuple[int, ...], *arguments: Any, **constants: A
 
 def upload(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Send numbers to the device. Scalars travel this way too, as Triton would round a Python float to float32."""
-    host = torch.tensor(np.asarray(values)).to(dtype or like.dtype)
+    host = torch.from_numpy(np.array(values)).to(dtype or like.dtype)
     return (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=True)
 
 
@@ -80,7 +85,7 @@ class RowTiling(NamedTuple):
     def of(cls, matrix: Matrix, k: int, *, whole_outputs: bool = False) -> RowTiling:
         outputs = power_of_two(k if whole_outputs else min(k, _MOST_OUTPUTS))
         room, mean = max(1, TILE // outputs), matrix.values.numel() / max(matrix.shape[0], 1)
-        width = min(max(power_of_two(mean), 4), room)
+        width = min(next((width for width in _WIDTHS if mean <= 3 * width), _WIDTHS[-1]), room)
         longest = matrix.longest_row()
         stretches = -(-(4 * int(mean) if longest is None else longest) // width)
         return cls(room // width, width, outputs, min(max(stretches, 1), MOST_SPLITS))

@@ -4,21 +4,26 @@ import triton.language as tl
 from torch import Tensor
 
 from ..interface import Matrix
+from ..reference import linear as reference
 from .launching import RowTiling, alert_not_deterministic, device_function, kernel, launch, upload
 from .losses import clip, derivative
 
 
 def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tensor:
+    if matrix.indices is None:
+        return reference.gather(matrix, weight, index)
     count, k = matrix.shape[0] if index is None else len(index), weight.shape[1]
     tiling = RowTiling.of(matrix, k)
     # The partial sums of a whole pass would be large, and it has rows enough to keep the device busy.
     tiling = tiling._replace(splits=max(1, min(tiling.splits, 2**16 // max(count, 1))))
     parts = weight.new_empty(tiling.splits, count, k)
     launch_gather(matrix, tiling, index, 0, count, weight, parts)
-    return parts.sum(0)
+    return parts[0] if len(parts) == 1 else parts.sum(0)
 
 
 def scatter(matrix: Matrix, coefficients: Tensor, index: Tensor | None = None) -> Tensor:
+    if matrix.indices is None:
+        return reference.scatter(matrix, coefficients, index)
     alert_not_deterministic()
     count, k = coefficients.shape
     out = coefficients.new_zeros(matrix.shape[1], k)
@@ -68,9 +73,11 @@ def launch_scatter(
 
 
 @device_function
-def tile_of_batch(index: tl.tensor, first: tl.tensor, count: tl.tensor, ROWS: tl.constexpr) -> tl.tensor:
-    """Return this program's places in the batch, which of them exist, and their rows, all in int64."""
-    places = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+def tile_of_batch(
+    index: tl.tensor, first: tl.tensor, count: tl.tensor, tile: tl.tensor, ROWS: tl.constexpr
+) -> tl.tensor:
+    """Return a tile's places in the batch, which of them exist, and their rows, all in int64."""
+    places = tile.to(tl.int64) * ROWS + tl.arange(0, ROWS)
     exists = places < count
     rows = places if index is None else tl.load(index + first + places, exists, 0).to(tl.int64)
     return places, exists, rows
@@ -115,12 +122,63 @@ def _gather(
 
     No races: only ``parts`` is written, nothing reads it here, and each entry belongs to one program.
     """
-    places, exists, rows = tile_of_batch(index, first, count, ROWS)
+    gather_tile(
+        values,
+        indices,
+        indptr,
+        index,
+        weight,
+        offset,
+        targets,
+        mass,
+        numbers,
+        parts,
+        first,
+        count,
+        k,
+        step,
+        tl.program_id(0),
+        tl.program_id(1),
+        tl.program_id(2),
+        tl.num_programs(1),
+        LOSS,
+        ROWS,
+        WIDTH,
+        OUTPUTS,
+    )
+
+
+@device_function
+def gather_tile(
+    values: tl.tensor,
+    indices: tl.tensor,
+    indptr: tl.tensor,
+    index: tl.tensor,
+    weight: tl.tensor,
+    offset: tl.tensor,
+    targets: tl.tensor,
+    mass: tl.tensor,
+    numbers: tl.tensor,
+    parts: tl.tensor,
+    first: tl.tensor,
+    count: tl.tensor,
+    k: tl.tensor,
+    step: tl.tensor,
+    tile: tl.tensor,
+    split: tl.tensor,
+    part: tl.tensor,
+    splits: tl.tensor,
+    LOSS: tl.constexpr,
+    ROWS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+) -> None:
+    places, exists, rows = tile_of_batch(index, first, count, tile, ROWS)
     starts = tl.load(indptr + rows, exists, 0)
     lengths = tl.load(indptr + rows + 1, exists, 0) - starts
-    outputs = tl.program_id(2) * OUTPUTS + tl.arange(0, OUTPUTS)
+    outputs = part * OUTPUTS + tl.arange(0, OUTPUTS)
     total = tl.zeros((ROWS, WIDTH, OUTPUTS), parts.dtype.element_ty)
-    along, longest = tl.program_id(1).to(tl.int64) * WIDTH, tl.max(lengths)
+    along, longest = split.to(tl.int64) * WIDTH, tl.max(lengths)
     while along < longest:
         x, columns, stored = _stretch(values, indices, starts, lengths, along, WIDTH)
         at, live = tl.broadcast(columns * k + outputs[None, None, :], stored & (outputs < k)[None, None, :])
@@ -133,8 +191,8 @@ def _gather(
         elif numbers is not None:
             w -= clip(w, -tl.load(numbers + step), tl.load(numbers + step))
         total += x.to(total.dtype) * w
-        along += tl.num_programs(1) * WIDTH
-    own = (tl.program_id(1).to(tl.int64) * count + places[:, None]) * k + outputs[None, :]
+        along += splits * WIDTH
+    own = (split.to(tl.int64) * count + places[:, None]) * k + outputs[None, :]
     tl.store(parts + own, tl.sum(total, 1), exists[:, None] & (outputs < k)[None, :])
 
 
@@ -165,28 +223,75 @@ def _scatter(
 
     No races: every write is an atomic addition whose old value is not used, and nothing that is written is loaded.
     """
-    places, exists, rows = tile_of_batch(index, first, count, ROWS)
+    scatter_tile(
+        values,
+        indices,
+        indptr,
+        index,
+        changes,
+        scales,
+        mass,
+        out,
+        duals,
+        bias,
+        bias_memory,
+        first,
+        count,
+        k,
+        tl.program_id(0),
+        tl.program_id(1),
+        tl.program_id(2),
+        tl.num_programs(1),
+        ROWS,
+        WIDTH,
+        OUTPUTS,
+    )
+
+
+@device_function
+def scatter_tile(
+    values: tl.tensor,
+    indices: tl.tensor,
+    indptr: tl.tensor,
+    index: tl.tensor,
+    changes: tl.tensor,
+    scales: tl.tensor,
+    mass: tl.tensor,
+    out: tl.tensor,
+    duals: tl.tensor,
+    bias: tl.tensor,
+    bias_memory: tl.tensor,
+    first: tl.tensor,
+    count: tl.tensor,
+    k: tl.tensor,
+    tile: tl.tensor,
+    split: tl.tensor,
+    part: tl.tensor,
+    splits: tl.tensor,
+    ROWS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+) -> None:
+    places, exists, rows = tile_of_batch(index, first, count, tile, ROWS)
     starts = tl.load(indptr + rows, exists, 0)
     lengths = tl.load(indptr + rows + 1, exists, 0) - starts
-    outputs = tl.program_id(2) * OUTPUTS + tl.arange(0, OUTPUTS)
+    outputs = part * OUTPUTS + tl.arange(0, OUTPUTS)
     own = exists[:, None] & (outputs < k)[None, :]
     change = tl.load(changes + places[:, None] * k + outputs[None, :], own, 0)
     weighted = change if mass is None else change * tl.load(mass + rows, exists, 0)[:, None]
-    if tl.program_id(1) == 0:
+    if split == 0:
         if duals is not None:
             tl.atomic_add(duals + rows[:, None] * k + outputs[None, :], tl.load(scales + 1) * change, own, "relaxed")
         if bias is not None:
             moved = tl.load(scales + 2) * tl.sum(weighted, 0)
             if bias_memory is not None:
-                moved += tl.load(
-                    changes + count.to(tl.int64) * k + outputs, outputs < tl.where(tl.program_id(0) == 0, k, 0), 0
-                )
+                moved += tl.load(changes + count.to(tl.int64) * k + outputs, outputs < tl.where(tile == 0, k, 0), 0)
                 tl.atomic_add(bias_memory + outputs, tl.load(scales + 3) * tl.sum(weighted, 0), outputs < k, "relaxed")
             tl.atomic_add(bias + outputs, moved, outputs < k, "relaxed")
     factors = (tl.load(scales) * weighted)[:, None, :]
-    along, longest = tl.program_id(1).to(tl.int64) * WIDTH, tl.max(lengths)
+    along, longest = split.to(tl.int64) * WIDTH, tl.max(lengths)
     while along < longest:
         x, columns, stored = _stretch(values, indices, starts, lengths, along, WIDTH)
         at, live = tl.broadcast(columns * k + outputs[None, None, :], stored & (factors != 0))
         tl.atomic_add(out + at, x.to(factors.dtype) * factors, live & own[:, None, :], "relaxed")
-        along += tl.num_programs(1) * WIDTH
+        along += splits * WIDTH

@@ -1,10 +1,10 @@
-"""The three algorithms. Each sends its draws once, then makes three launches a step."""
+"""The three algorithms. Each sends its draws once. Small batches then share a launch, and large ones take three each."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import triton.language as tl
 from torch import Tensor
 
 from ..interface import (
@@ -18,193 +18,121 @@ from ..interface import (
     SdcaSettings,
     SdcaState,
 )
-from .launching import (
-    RowTiling,
-    alert_not_deterministic,
-    device_function,
-    example_tiling,
-    kernel,
-    launch,
-    upload,
-)
-from .linear import launch_gather, launch_scatter, tile_of_batch
-from .losses import clip, derivative, dual_step
+from ..reference import steps as reference
+from . import linear, runs
+from .launching import MOST_WHOLE_OUTPUTS, RowTiling, alert_not_deterministic, example_tiling, launch, upload
+from .linear import launch_gather, launch_scatter
+from .updates import dfsdca_update, proximal_update, sdca_update
+
+# One program takes about as long over this many tiles as the host does over a step's three launches.
+MOST_TILES_IN_A_RUN = 32
+# A launch is kept short enough for a device that also drives a screen.
+_TILES_IN_A_LAUNCH = 2**16
+
+
+class _Plan(NamedTuple):
+    """The draws on the device, room for one batch's partial sums and changes, and how the batches are launched."""
+
+    batches: Batches
+    tiling: RowTiling
+    members: Tensor
+    parts: Tensor
+    changes: Tensor
+    tiles: float
+
+    @classmethod
+    def of(cls, examples: Examples, batches: Batches, *, whole_outputs: bool = False) -> "_Plan | None":
+        """Return ``None`` where torch's operations serve better: for many outputs, and for large dense batches."""
+        matrix, targets = examples[:2]
+        k, largest = targets.shape[1], int(np.diff(batches.offsets).max(initial=0))
+        if k > MOST_WHOLE_OUTPUTS:
+            return None
+        tiling = RowTiling.of(matrix, k, whole_outputs=whole_outputs)
+        row_tiles, _, output_tiles = tiling.grid(largest, k)
+        tiles = row_tiles * output_tiles * max(1.0, matrix.values.numel() / matrix.shape[0] / tiling.width)
+        if tiles > MOST_TILES_IN_A_RUN and matrix.indices is None:
+            return None
+        alert_not_deterministic()
+        parts, changes = targets.new_empty(tiling.splits * largest * k), targets.new_empty((largest + 1) * k)
+        return cls(batches, tiling, upload(batches.members, targets, torch.int64), parts, changes, tiles)
+
+    @property
+    def is_in_runs(self) -> bool:
+        return self.tiles <= MOST_TILES_IN_A_RUN
+
+    def steps(self) -> Iterator[tuple[Tensor, int, int]]:
+        return ((self.members, first, stop - first) for first, stop in self.batches.spans())
+
+    def launch_runs(self, function: Any, examples: Examples, *arguments: Any) -> None:
+        matrix, targets, mass, loss = examples
+        k, total = targets.shape[1], self.batches.num_batches
+        tile = example_tiling(1, k)[1]
+        constants = {"LOSS": int(loss.code), "EXAMPLES": tile["ROWS"], "WHOLE": tile["OUTPUTS"]}
+        shared = *matrix[:3], targets, mass, self.members, upload(self.batches.offsets, mass, torch.int64)
+        length = int(_TILES_IN_A_LAUNCH / max(self.tiles, 1))
+        for step in range(0, total, length):
+            place = self.parts, self.changes, step, min(step + length, total), k
+            launch(function, (1,), *shared, *arguments, *place, **constants, **self.tiling.constants)
 
 
 def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
+    if (plan := _Plan.of(examples, batches.without_repeats())) is None:
+        return reference.sdca_steps(examples, batches, state, settings, linear)
     matrix, targets, mass, loss = examples
-    (duals, anchor, bias), k, batches = state, targets.shape[1], batches.without_repeats()
-    tiling = RowTiling.of(matrix, k)
-    index, parts, changes = _workspace(batches, tiling, targets)
+    (duals, anchor, bias), k = state, targets.shape[1]
+    _, tiling, _, parts, changes, _ = plan
     numbers = upload([settings.threshold, loss.parameter, settings.damping], mass)
     scales = upload([settings.scale, 1.0, settings.scale * settings.bias_scale], mass)
-    for first, stop in batches.spans():
-        batch = index, first, stop - first
+    if plan.is_in_runs:
+        return plan.launch_runs(runs.sdca_run, examples, duals, anchor, bias, settings.curvature, numbers, scales)
+    for batch in plan.steps():
         launch_gather(matrix, tiling, *batch, anchor, parts, numbers=numbers)
-        grid, tile = example_tiling(stop - first, k)
+        grid, tile = example_tiling(batch[2], k)
         arguments = parts, bias, targets, duals, settings.curvature, numbers, changes, *batch, k, tiling.splits
-        launch(_sdca_update, grid, *arguments, LOSS=int(loss.code), **tile)
+        launch(sdca_update, grid, *arguments, LOSS=int(loss.code), **tile)
         launch_scatter(matrix, tiling, *batch, changes, anchor, scales, mass=mass, duals=duals, bias=bias)
+    return None
 
 
 def dfsdca_steps(
     examples: Examples, batches: Batches, inverse_p: Array, state: DfsdcaState, settings: DfsdcaSettings
 ) -> None:
+    if (plan := _Plan.of(examples, batches)) is None:
+        return reference.dfsdca_steps(examples, batches, inverse_p, state, settings, linear)
     matrix, targets, mass, loss = examples
     (duals, anchor, offset, bias, memory, norms), (theta, lr, bias_lr), k = state, settings, targets.shape[1]
-    tiling = RowTiling.of(matrix, k)
-    index, parts, changes = _workspace(batches, tiling, targets)
+    _, tiling, _, parts, changes, _ = plan
     corrections, numbers = upload(inverse_p, mass), upload([loss.parameter, bias_lr], mass)
     scales = upload([-lr, -theta, -bias_lr, theta], mass)
     decays = None if offset is None else upload((1.0 - theta) ** np.arange(batches.num_batches), mass)
-    for step, (first, stop) in enumerate(batches.spans()):
-        batch = index, first, stop - first
+    if plan.is_in_runs:
+        return plan.launch_runs(runs.dfsdca_run, examples, *state, corrections, decays, numbers, scales)
+    for step, batch in enumerate(plan.steps()):
         launch_gather(matrix, tiling, *batch, anchor, parts, numbers=decays, step=step, offset=offset)
-        grid, tile = example_tiling(stop - first, k)
+        grid, tile = example_tiling(batch[2], k)
         arguments = parts, bias, memory, targets, duals, corrections, numbers, changes, norms, *batch, k, tiling.splits
-        launch(_dfsdca_update, grid, *arguments, LOSS=int(loss.code), **tile)
+        launch(dfsdca_update, grid, *arguments, LOSS=int(loss.code), **tile)
         launch_scatter(
             matrix, tiling, *batch, changes, anchor, scales, mass=mass, duals=duals, bias=bias, bias_memory=memory
         )
+    return None
 
 
 def coordinate_steps(
     columns: Examples, batches: Batches, weight: Tensor, predictions: Tensor, curvature: Tensor, penalty: Penalty
 ) -> None:
     matrix, targets, mass, loss = columns
-    k, batches = targets.shape[1], batches.without_repeats()
-    tiling = RowTiling.of(matrix, k, whole_outputs=loss.code == LossCode.MULTINOMIAL)
-    index, parts, changes = _workspace(batches, tiling, targets)
+    plan = _Plan.of(columns, batches.without_repeats(), whole_outputs=loss.code == LossCode.MULTINOMIAL)
+    if plan is None:
+        return reference.coordinate_steps(columns, batches, weight, predictions, curvature, penalty, linear)
+    (_, tiling, _, parts, changes, _), k = plan, targets.shape[1]
     numbers, scales = upload([loss.parameter, *penalty], mass), upload([1.0], mass)
+    if plan.is_in_runs:
+        return plan.launch_runs(runs.coordinate_run, columns, weight, predictions, curvature, numbers, scales)
     data: dict[str, Any] = {"numbers": numbers, "targets": targets, "mass": mass}
-    for first, stop in batches.spans():
-        batch = index, first, stop - first
+    for batch in plan.steps():
         launch_gather(matrix, tiling, *batch, predictions, parts, step=0, loss=int(loss.code), **data)
-        grid, tile = example_tiling(stop - first, k)
-        launch(_proximal_update, grid, parts, weight, curvature, numbers, changes, *batch, k, tiling.splits, **tile)
+        grid, tile = example_tiling(batch[2], k)
+        launch(proximal_update, grid, parts, weight, curvature, numbers, changes, *batch, k, tiling.splits, **tile)
         launch_scatter(matrix, tiling, *batch, changes, predictions, scales)
-
-
-def _workspace(batches: Batches, tiling: RowTiling, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the draws on the device, and room for one batch's partial sums and changes."""
-    alert_not_deterministic()
-    largest, k = int(np.diff(batches.offsets).max(initial=0)), like.shape[1]
-    parts, changes = like.new_empty(tiling.splits * largest * k), like.new_empty((largest + 1) * k)
-    return upload(batches.members, like, torch.int64), parts, changes
-
-
-@device_function
-def _batch_sums(
-    parts: tl.tensor,
-    index: tl.tensor,
-    first: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    splits: tl.tensor,
-    ROWS: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-) -> tl.tensor:
-    """Return the gathered sums of this program's tile, its places and rows as columns, the outputs, and what exists."""
-    places, exists, rows = tile_of_batch(index, first, count, ROWS)
-    outputs = tl.arange(0, OUTPUTS)[None, :]
-    live = exists[:, None] & (outputs < k)
-    total, split = tl.zeros((ROWS, OUTPUTS), parts.dtype.element_ty), 0
-    while split < splits:
-        total += tl.load(parts + (count.to(tl.int64) * split + places[:, None]) * k + outputs, live, 0)
-        split += 1
-    return total, places[:, None], rows[:, None], outputs, live
-
-
-@kernel
-def _sdca_update(
-    parts: tl.tensor,
-    bias: tl.tensor,
-    targets: tl.tensor,
-    duals: tl.tensor,
-    curvature: tl.tensor,
-    numbers: tl.tensor,
-    changes: tl.tensor,
-    index: tl.tensor,
-    first: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    splits: tl.tensor,
-    LOSS: tl.constexpr,
-    ROWS: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-) -> None:
-    """Write each example's dual change.
-
-    No races: only ``changes`` is written, by place in the batch. The duals and the bias change in the next launch.
-    """
-    z, places, rows, outputs, live = _batch_sums(parts, index, first, count, k, splits, ROWS, OUTPUTS)
-    z += tl.load(bias + outputs, outputs < k, 0)
-    y, a = tl.load(targets + rows * k + outputs, live, 0), tl.load(duals + rows * k + outputs, live, 0)
-    best = dual_step(z, y, a, tl.load(curvature + rows, places < count, 1), tl.load(numbers + 1), live, LOSS)
-    tl.store(changes + places * k + outputs, tl.load(numbers + 2) * (best - a), live)
-
-
-@kernel
-def _dfsdca_update(
-    parts: tl.tensor,
-    bias: tl.tensor,
-    bias_memory: tl.tensor,
-    targets: tl.tensor,
-    duals: tl.tensor,
-    inverse_p: tl.tensor,
-    numbers: tl.tensor,
-    changes: tl.tensor,
-    residue_norms: tl.tensor,
-    index: tl.tensor,
-    first: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    splits: tl.tensor,
-    LOSS: tl.constexpr,
-    ROWS: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-) -> None:
-    """Write each draw's corrected residue and, in one more row, the bias's step from its memory.
-
-    No races: ``changes`` is written by place in the batch, and its extra row by the first program. Two draws of one
-    example write the same number to ``residue_norms``. Neither is read, and the duals change in the next launch.
-    """
-    z, places, rows, outputs, live = _batch_sums(parts, index, first, count, k, splits, ROWS, OUTPUTS)
-    z += tl.load(bias + outputs, outputs < k, 0)
-    y, a = tl.load(targets + rows * k + outputs, live, 0), tl.load(duals + rows * k + outputs, live, 0)
-    residues = derivative(z, y, tl.load(numbers), live, LOSS) + a
-    tl.store(residue_norms + rows, tl.sqrt(tl.sum(residues * residues, 1, keep_dims=True)), places < count)
-    tl.store(changes + places * k + outputs, residues * tl.load(inverse_p + first + places, places < count, 0), live)
-    drift = -tl.load(numbers + 1) * tl.load(bias_memory + outputs, outputs < k, 0)
-    tl.store(changes + count.to(tl.int64) * k + outputs, drift, outputs < tl.where(tl.program_id(0) == 0, k, 0))
-
-
-@kernel
-def _proximal_update(
-    parts: tl.tensor,
-    weight: tl.tensor,
-    curvature: tl.tensor,
-    numbers: tl.tensor,
-    changes: tl.tensor,
-    index: tl.tensor,
-    first: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    splits: tl.tensor,
-    ROWS: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-) -> None:
-    """Take each feature's proximal step, and write its change.
-
-    No races: a batch holds a feature once, so its row of ``weight`` is read and written by a single program.
-    """
-    gradient, places, rows, outputs, live = _batch_sums(parts, index, first, count, k, splits, ROWS, OUTPUTS)
-    l1, l2 = tl.load(numbers + 1), tl.load(numbers + 2)
-    x, smoothness = tl.load(weight + rows * k + outputs, live, 0), tl.load(curvature + rows, places < count, 1)
-    pulled = smoothness * x - gradient
-    moved = tl.where(smoothness + l2 > 0, (pulled - clip(pulled, -l1, l1)) / (smoothness + l2), tl.where(l1 > 0, 0, x))
-    moved = clip(moved, tl.load(numbers + 3), tl.load(numbers + 4))
-    tl.store(changes + places * k + outputs, moved - x, live)
-    # Within the program, several threads may hold copies of one entry. All must have read it before one writes.
-    tl.debug_barrier()
-    tl.store(weight + rows * k + outputs, moved, live)
+    return None

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from ..interface import Matrix
 
+# Dense rows change their precision this many entries at a time.
+_DENSE_BLOCK = 1 << 25
+
 
 def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tensor:
     if matrix.indices is None:
-        return _dense_rows(matrix, index).to(weight.dtype) @ weight
+        return torch.cat([rows @ weight for rows in _dense_blocks(matrix, index, weight.dtype)])
+    if index is None and weight.numel():
+        values = matrix.written_out().values.to(weight.dtype)
+        return torch.nn.functional.embedding_bag(
+            matrix.indices, weight, matrix.indptr[:-1].to(matrix.indices.dtype), mode="sum", per_sample_weights=values
+        )
     rows, positions = entries_of(matrix, index)
     products = _values_at(matrix, positions)[:, None] * weight[matrix.indices[positions]]
     count = matrix.shape[0] if index is None else len(index)
@@ -19,7 +29,10 @@ def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tenso
 
 def scatter(matrix: Matrix, coefficients: Tensor, index: Tensor | None = None) -> Tensor:
     if matrix.indices is None:
-        return _dense_rows(matrix, index).to(coefficients.dtype).T @ coefficients
+        total, parts = coefficients.new_zeros(matrix.shape[1], coefficients.shape[1]), _blocks_of(coefficients, matrix)
+        for rows, part in zip(_dense_blocks(matrix, index, coefficients.dtype), parts, strict=True):
+            total.addmm_(rows.T, part)
+        return total
     rows, positions = entries_of(matrix, index)
     products = (_values_at(matrix, positions)[:, None] * coefficients[rows]).to(coefficients.dtype)
     total = coefficients.new_zeros(matrix.shape[1], coefficients.shape[1])
@@ -43,17 +56,34 @@ def _dense_rows(matrix: Matrix, index: Tensor | None) -> Tensor:
     return rows if matrix.centres is None else rows - matrix.centres
 
 
+def _blocks_of(tensor: Tensor, matrix: Matrix) -> tuple[Tensor, ...]:
+    return tuple(tensor.split(max(1, _DENSE_BLOCK // max(matrix.shape[1], 1))))
+
+
+def _dense_blocks(matrix: Matrix, index: Tensor | None, dtype: torch.dtype) -> Iterator[Tensor]:
+    dense = matrix.values.view(matrix.shape)
+    for block in _blocks_of(dense if index is None else index, matrix):
+        rows = block if index is None else dense[block]
+        yield (rows if matrix.centres is None else rows - matrix.centres).to(dtype)
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """Return the transpose of a sparse matrix, without waiting for its device."""
+    values, indices, indptr, (n, d), *_ = matrix.written_out()
+    assert indices is not None
+    columns, order = indices.sort(stable=True)
+    rows = torch.repeat_interleave(indptr.diff(), output_size=len(values))[order]
+    starts = torch.searchsorted(columns, torch.arange(d + 1, device=columns.device, dtype=columns.dtype))
+    # No column is longer than n.
+    return Matrix(
+        values[order], rows.to(torch.int32 if n < 2**31 and len(values) < 2**31 else torch.int64), starts, (d, n), n
+    )
+
+
 def _values_at(matrix: Matrix, positions: Tensor) -> Tensor:
     if matrix.centres is None or matrix.indices is None:
         return matrix.values[positions]
     return matrix.values[positions] - matrix.centres[matrix.indices[positions]]
-
-
-def column_squares(matrix: Matrix, factors: Tensor) -> Tensor:
-    """Return ``sum_j factors[j] * X[j, i]²`` for each column ``i``."""
-    matrix = matrix.written_out()
-    squares = matrix._replace(values=matrix.values.to(factors.dtype).square())
-    return scatter(squares, factors[:, None])[:, 0]
 
 
 def dense_rows(matrix: Matrix, index: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
-"""The three algorithms, written as their definitions read."""
+"""The three algorithms, written as their definitions read. ``products`` has the ``gather`` and ``scatter`` to use."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..interface import Array, Batches, DfsdcaSettings, DfsdcaState, Examples, Penalty, SdcaSettings, SdcaState
-from .linear import gather, scatter
+from . import linear
 from .losses import formulas
 
 
@@ -23,51 +25,66 @@ def proximal_step(x: Tensor, gradient: Tensor, curvature: Tensor, penalty: Penal
     return moved.clamp(penalty.lower, penalty.upper)
 
 
-def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
+def sdca_steps(
+    examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings, products: Any = linear
+) -> None:
     matrix, targets, mass, loss = examples
     duals, anchor, bias = state
     batches = batches.without_repeats()
-    members = torch.from_numpy(batches.members).to(mass.device)
+    members = torch.from_numpy(batches.members).to(mass.device, non_blocking=True)
     for start, stop in batches.spans():
         index = members[start:stop]
-        z = gather(matrix, soft_threshold(anchor, settings.threshold), index) + bias
+        z = products.gather(matrix, soft_threshold(anchor, settings.threshold), index) + bias
         best = formulas(loss).dual_step(z, targets[index], duals[index], settings.curvature[index, None])
         change = settings.damping * (best - duals[index])
         duals[index] += change
         coefficients = settings.scale * mass[index, None] * change
-        anchor += scatter(matrix, coefficients, index)
+        anchor += products.scatter(matrix, coefficients, index)
         bias += settings.bias_scale * coefficients.sum(0)
 
 
 def dfsdca_steps(
-    examples: Examples, batches: Batches, inverse_p: Array, state: DfsdcaState, settings: DfsdcaSettings
+    examples: Examples,
+    batches: Batches,
+    inverse_p: Array,
+    state: DfsdcaState,
+    settings: DfsdcaSettings,
+    products: Any = linear,
 ) -> None:
     matrix, targets, mass, loss = examples
     duals, anchor, offset, bias, bias_memory, residue_norms = state
-    members = torch.from_numpy(batches.members).to(mass.device)
-    corrections = torch.from_numpy(inverse_p).to(mass.dtype).to(mass.device)
+    members = torch.from_numpy(batches.members).to(mass.device, non_blocking=True)
+    corrections = torch.from_numpy(inverse_p).to(mass.dtype).to(mass.device, non_blocking=True)
     for step, (start, stop) in enumerate(batches.spans()):
         index = members[start:stop]
         weight = anchor if offset is None else anchor + (1 - settings.theta) ** step * offset
-        residues = formulas(loss).derivative(gather(matrix, weight, index) + bias, targets[index]) + duals[index]
+        residues = (
+            formulas(loss).derivative(products.gather(matrix, weight, index) + bias, targets[index]) + duals[index]
+        )
         residue_norms[index] = residues.norm(dim=1)
         residues = residues * corrections[start:stop, None]
         duals.index_add_(0, index, residues, alpha=-settings.theta)
         coefficients = mass[index, None] * residues
-        anchor -= settings.lr * scatter(matrix, coefficients, index)
+        anchor -= settings.lr * products.scatter(matrix, coefficients, index)
         bias -= settings.bias_lr * (coefficients.sum(0) + bias_memory)
         bias_memory += settings.theta * coefficients.sum(0)
 
 
 def coordinate_steps(
-    columns: Examples, batches: Batches, weight: Tensor, predictions: Tensor, curvature: Tensor, penalty: Penalty
+    columns: Examples,
+    batches: Batches,
+    weight: Tensor,
+    predictions: Tensor,
+    curvature: Tensor,
+    penalty: Penalty,
+    products: Any = linear,
 ) -> None:
     matrix, targets, mass, loss = columns
     batches = batches.without_repeats()
-    members = torch.from_numpy(batches.members).to(mass.device)
+    members = torch.from_numpy(batches.members).to(mass.device, non_blocking=True)
     for start, stop in batches.spans():
         index = members[start:stop]
-        gradient = gather(matrix, mass[:, None] * formulas(loss).derivative(predictions, targets), index)
+        gradient = products.gather(matrix, mass[:, None] * formulas(loss).derivative(predictions, targets), index)
         moved = proximal_step(weight[index], gradient, curvature[index, None], penalty)
-        predictions += scatter(matrix, moved - weight[index], index)
+        predictions += products.scatter(matrix, moved - weight[index], index)
         weight[index] = moved

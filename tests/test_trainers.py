@@ -1,0 +1,213 @@
+"""Hugging Face's and Lightning's real Trainers. Their own warnings are not ours to fail on."""
+
+import os
+import socket
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_erm as erm
+from cases import small_data
+from ranks import results
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+os.environ["HF_HUB_OFFLINE"] = "1"
+N = 48
+
+
+def parts_for(task):
+    import datasets
+    import tokenizers
+    import transformers
+
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(word): word for word in range(20)}, "1"))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="0")
+    rng = np.random.default_rng(0)
+    rows = [rng.integers(2, 20, rng.integers(3, 9)).tolist() for _ in range(N)]
+    columns = {"input_ids": rows, "unused": ["text"] * N}
+    torch.manual_seed(0)
+    if task == "causal":
+        config = transformers.GPT2Config(vocab_size=20, n_embd=8, n_layer=1, n_head=1, n_positions=8)
+        model, collator = (
+            transformers.GPT2LMHeadModel(config),
+            transformers.DataCollatorForLanguageModeling(tokenizer, False),
+        )
+    else:
+        labels = {"classes": [row[0] % 3 for row in rows], "regression": [row[0] / 9 for row in rows]}
+        columns["label"] = labels.get(task) or [[row[0] % 2 * 1.0, row[1] % 2 * 1.0, 1.0] for row in rows]
+        sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+        config = transformers.BertConfig(vocab_size=20, num_labels=1 if task == "regression" else 3, **sizes)
+        model, collator = (
+            transformers.BertForSequenceClassification(config),
+            transformers.DataCollatorWithPadding(tokenizer),
+        )
+    dataset = datasets.Dataset.from_dict(columns)
+    return {"model": model, "data_collator": collator, "train_dataset": dataset, "eval_dataset": dataset}
+
+
+def trainer_for(task, folder, kind=None, compute_loss_func=None, **options):
+    import transformers
+
+    settings = {"per_device_train_batch_size": 4, "num_train_epochs": 3, "learning_rate": 0.03, "save_strategy": "no"}
+    arguments = transformers.TrainingArguments(
+        str(folder), use_cpu=True, report_to=[], disable_tqdm=True, **settings | options
+    )
+    return (kind or erm.transformers.AdaptiveTrainer)(
+        args=arguments, compute_loss_func=compute_loss_func, **parts_for(task)
+    )
+
+
+def weights_of(model):
+    return torch.cat([param.detach().flatten() for param in model.parameters()])
+
+
+@pytest.mark.parametrize(
+    ("task", "options"),
+    [("classes", {}), ("classes", {"label_smoothing_factor": 0.2}), ("regression", {}), ("labels", {}), ("causal", {})],
+)
+def test_the_first_epoch_is_the_stock_trainers_on_the_same_batches(task, options, tmp_path):
+    import transformers
+
+    class Stock(transformers.Trainer):
+        def _get_train_sampler(self, *_):
+            return [index for batch in erm.AdaptiveShuffleSampler(N, 4, seed=42) for index in batch]
+
+    ends = []
+    for kind in (Stock, None):
+        plain = {"optim": "sgd", "max_grad_norm": 0, "num_train_epochs": 1, "gradient_accumulation_steps": 5}
+        trainer = trainer_for(task, tmp_path, kind, **plain, **options)
+        for module in trainer.model.modules():
+            if isinstance(module, torch.nn.Dropout):
+                module.p = 0.0
+        ends.append((trainer.train().training_loss, weights_of(trainer.model), trainer.evaluate()["eval_loss"]))
+    torch.testing.assert_close(*ends, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("task", ["classes", "causal"])
+def test_each_examples_gradient_gets_its_weight(task, tmp_path):
+    trainer = trainer_for(task, tmp_path)
+    trainer.current_gradient_accumulation_steps = 1
+    trainer.model.eval()
+    batch = next(iter(trainer.get_train_dataloader()))
+    draw = batch.pop("torch_erm_draw")._replace(weight=torch.tensor([0.0, 3.0, 0.0, 0.0]).double())
+    ours = trainer.compute_loss(trainer.model, {**batch, "torch_erm_draw": draw})
+    labels = (batch["labels"][:, 1:] != -100).sum(1) if task == "causal" else torch.ones(4)
+    alone = trainer.model(**{name: value[1:2] for name, value in batch.items()}).loss
+    torch.testing.assert_close(ours, 3 * alone * labels[1] / labels.sum())
+
+
+def train_and_resume(rank, world_size, task, folder, steps, options):
+    if world_size > 1:
+        place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1"}
+        os.environ.update({name: str(value) for name, value in place.items()})
+    unbroken = trainer_for(task, folder, save_strategy="steps", save_steps=1, logging_steps=3, **options)
+    unbroken.train()
+    assert unbroken.state.log_history[-2]["sampler/share_seen"] < 1
+    assert unbroken.sampler.world_size == world_size
+    for step in steps:
+        resumed = trainer_for(task, folder, **options)
+        resumed.train(resume_from_checkpoint=str(Path(folder, f"checkpoint-{step}")))
+        assert torch.equal(weights_of(resumed.model), weights_of(unbroken.model)), step
+    return weights_of(unbroken.model).tolist(), unbroken.sampler.probabilities.tolist()
+
+
+@pytest.mark.parametrize(("task", "workers"), [("classes", 0), ("causal", 1)])
+def test_a_resumed_trainer_ends_at_the_same_weights(task, workers, tmp_path):
+    options = {"gradient_accumulation_steps": 2, "dataloader_num_workers": workers}
+    assert np.std(train_and_resume(0, 1, task, tmp_path, [2, 6, 11], options)[1]) > 0
+
+
+def test_two_processes_share_their_scores_and_resume(tmp_path):
+    first, second = results(train_and_resume, 2, "causal", tmp_path, [6, 8], {"ddp_backend": "gloo"})
+    assert first == second
+
+
+def test_another_loss_is_refused_until_its_examples_losses_are_given(tmp_path):
+    class Own(erm.transformers.AdaptiveTrainer):
+        def example_losses(self, outputs, labels):
+            return 2 * F.cross_entropy(outputs.logits, labels, reduction="none"), torch.ones(len(labels))
+
+    def doubled(outputs, labels, num_items_in_batch):
+        return 2 * F.cross_entropy(outputs.logits, labels)
+
+    with pytest.raises(ValueError, match="Override example_losses"):
+        trainer_for("classes", tmp_path, compute_loss_func=doubled).train()
+    assert trainer_for("classes", tmp_path, Own, max_steps=1).train().training_loss == pytest.approx(
+        2 * np.log(3), rel=0.05
+    )
+
+
+def fit_lightning(kind, workers, is_stateful, folder, checkpoint=None, rank=0, world_size=1):
+    import lightning
+    from torchdata.stateful_dataloader import StatefulDataLoader
+
+    X, y = map(torch.tensor, small_data(n=N))
+    sampler = kind(N, 8 // world_size, seed=0, rank=rank, world_size=world_size)
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            torch.manual_seed(0)
+            self.model = torch.nn.Linear(7, 2).double()
+
+        def training_step(self, batch):
+            draw, (x, target) = batch
+            losses = F.cross_entropy(self.model(x), target, reduction="none")
+            sampler.update(draw, losses)
+            return draw.mean(losses)
+
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters(), 0.1)
+
+    saving = lightning.pytorch.callbacks.ModelCheckpoint
+    callbacks = [erm.lightning.SamplerCallback()]
+    if checkpoint is None:
+        callbacks += [
+            saving(folder, "{step}", save_top_k=-1, every_n_train_steps=1),
+            saving(folder, "{epoch}", save_top_k=-1),
+        ]
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": checkpoint is None}
+    place = {"accelerator": "cpu", "devices": world_size, "strategy": "ddp" if world_size > 1 else "auto"}
+    logger = lightning.pytorch.loggers.CSVLogger(folder, version=checkpoint or "unbroken")
+    trainer = lightning.Trainer(
+        max_epochs=4, callbacks=callbacks, logger=logger, use_distributed_sampler=False, **place, **quiet
+    )
+    loader = (StatefulDataLoader if is_stateful else DataLoader)(
+        erm.Indexed(TensorDataset(X, y)), batch_sampler=sampler, num_workers=workers
+    )
+    trainer.fit(module := Module(), loader, ckpt_path=checkpoint and Path(folder, f"{checkpoint}.ckpt"))
+    return weights_of(module).tolist()
+
+
+@pytest.mark.parametrize(
+    ("kind", "workers", "is_stateful"),
+    [
+        (erm.AdaptiveShuffleSampler, 0, False),
+        (erm.AdaptiveShuffleSampler, 1, False),
+        (erm.AdaptiveShuffleSampler, 1, True),
+        (erm.AdaptiveSampler, 0, False),
+        (erm.AdaptiveSampler, 0, True),
+    ],
+)
+def test_lightning_resumes_to_the_same_weights_and_logs(kind, workers, is_stateful, tmp_path):
+    unbroken = fit_lightning(kind, workers, is_stateful, tmp_path)
+    for checkpoint in ("epoch=1", "step=8", "step=11", "step=12"):
+        assert fit_lightning(kind, workers, is_stateful, tmp_path, checkpoint) == unbroken, checkpoint
+    assert "sampler/variance_cut" in next(tmp_path.glob("*/unbroken/metrics.csv")).read_text()
+
+
+def lightning_on_a_rank(rank, world_size, folder, port):
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    checkpoints = (None, "epoch=1", "step=8")
+    return [fit_lightning(erm.AdaptiveShuffleSampler, 0, False, folder, each, rank, world_size) for each in checkpoints]
+
+
+def test_lightning_resumes_on_two_ranks(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    first, second = results(lightning_on_a_rank, 2, tmp_path, port)
+    assert first == second == [first[0]] * 3

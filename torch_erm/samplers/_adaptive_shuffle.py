@@ -1,0 +1,237 @@
+"""Shuffling that visits hard examples more often."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_erm_kernels import Batches
+from torch_erm_kernels.cpu import planning
+from torch_erm_kernels.interface import Array
+
+from .. import _checks
+from ..data._ranks import device_for
+from ..theory._laws import Changing, Law
+from ._base import BaseSampler, Drawn
+from ._counts import counts_within
+from ._draw import Draw, check_draw
+from ._scores import NO_FEEDBACK, ColumnWatch, checked_index, largest
+
+# This share of the visits is spread evenly, and no example gets more than this multiple of the mean.
+_EVEN_SHARE = 0.15
+_MOST_VISITS = 4
+# An example that has had no score for so many passes' worth of examples is certain to come.
+_PATIENCE = 6
+# Such examples take at most this share of an epoch, the longest waiting first.
+_OVERDUE_SHARE = 0.5
+# In place of a score that has not come.
+_NONE = -1.0
+
+
+class AdaptiveShuffleSampler(BaseSampler):
+    """Shuffling that visits hard examples more often, and easy ones less. It has nothing to tune::
+
+        for draw, (x, target) in DataLoader(Indexed(dataset), batch_sampler=sampler):
+            losses = F.cross_entropy(model(x), target, reduction="none")
+            sampler.update(draw, losses)
+            draw.mean(losses).backward()
+
+    The first pass over the data is a plain shuffle. Each later epoch is planned at its first batch, from the square
+    roots of the scores so far, and ``draw.mean`` undoes the uneven visits.
+
+    Args:
+        num_samples: The examples in an epoch, over all ranks; by default as many as there are. Fewer give shorter
+            epochs, which mostly leave out the easy ones.
+        process_group: The ranks that share their scores once an epoch. By default all, if ``world_size`` is above 1.
+    """
+
+    def __init__(
+        self,
+        num_examples: int,
+        batch_size: int,
+        *,
+        seed: int | None = None,
+        rank: int = 0,
+        world_size: int = 1,
+        num_samples: int | None = None,
+        process_group: dist.ProcessGroup | None = None,
+    ) -> None:
+        super().__init__(num_examples, batch_size, seed, rank, world_size, num_samples)
+        self._group = process_group
+        # As they stood when the present plan was made. An age counts the epochs since the last score.
+        self._scores = np.full(self.num_examples, _NONE)
+        self._ages = np.zeros(self.num_examples, np.int32)
+        self._plans = 0
+        self._planned_epoch = -1
+        # Since then: scores that were set by index, and one for each place in the plan, on the device it came from.
+        self._given = np.full(self.num_examples, _NONE)
+        self._feedback = self._no_feedback()
+        self._plan: tuple[Array, Array] | None = None
+        self._columns = ColumnWatch()
+
+    @property
+    def probabilities(self) -> Tensor:
+        """The expected count of each example in a batch of the latest epoch, over all ranks."""
+        return torch.from_numpy(self._planned()[1] / len(self))
+
+    def update(self, draw: Draw, scores: Any) -> None:
+        """Give the examples of ``draw`` scores that are at least 0, such as their losses. This never waits for a device.
+
+        An example's scores in an epoch are averaged. Those for an epoch before the latest are dropped.
+        """
+        check_draw(draw, self.num_examples)
+        count = len(draw.index)
+        if draw.origin is None:
+            self.set_scores(draw.index, scores)
+            return
+        self._columns.see(scores)
+        if not isinstance(scores, Tensor) or scores.is_cpu or scores.shape not in ((count,), (count, 1)):
+            values = torch.from_numpy(_checks.non_negative_vector("scores", scores, count).astype(np.float32))
+        else:
+            # Bad ones are marked here, and reported when the epoch ends.
+            values = torch.where(scores >= 0, scores.detach().float(), torch.inf).view(count)
+        if count != self._size:
+            raise ValueError(f"draw has {count} examples, but this sampler's batches have {self._size}.")
+        epoch, position = divmod(int(draw.origin.serial), len(self))
+        if epoch == self._planned_epoch:
+            if self._feedback.device != values.device:
+                self._feedback = self._feedback.to(values.device)
+            self._feedback[position, int(draw.origin.rank)] = values
+
+    def set_scores(self, index: Any, scores: Any) -> None:
+        """Set some examples' scores, from the next epoch on. Give all ranks the same."""
+        places = checked_index(index, self.num_examples)
+        given = self._given.copy()
+        given[places] = _checks.non_negative_vector("scores", scores, len(places))
+        self._given = given
+
+    def hardest(self, count: int) -> Tensor:
+        """Return the examples with the highest latest scores, the highest first. Wrong labels tend to be among them."""
+        fresh = self._fresh_scores()
+        return largest(np.where(fresh == _NONE, self._scores, fresh), count)
+
+    def exchange(self) -> None:
+        """Share this epoch's scores among the ranks now, so that one rank's state serves all. Call it on every rank."""
+        if self._group is None and self.world_size == 1:
+            return
+        if not (dist.is_available() and dist.is_initialized()):
+            if bool((self._feedback != _NONE).any()):
+                raise RuntimeError(f"the sampler has world_size={self.world_size}, but there is no process group.")
+            return
+        shared = self._feedback.to(device_for(self._feedback, self._group), copy=True)
+        dist.all_reduce(shared, dist.ReduceOp.MAX, self._group)
+        self._feedback.copy_(shared)
+
+    def metrics(self) -> dict[str, float | Tensor]:
+        """``variance_cut`` takes this epoch's scores for squared gradient norms, as losses roughly are."""
+        (members, counts), scores = self._planned(), self._feedback.cpu().numpy().reshape(-1)
+        metrics = super().metrics() | {"share_seen": float(np.count_nonzero(np.bincount(members))) / len(counts)}
+        is_known = (scores > 0) & (scores < np.inf)
+        if is_known.any():
+            weights = counts.mean() / counts[members[is_known]]
+            metrics["variance_cut"] = float((weights * scores[is_known]).sum() / (weights**2 * scores[is_known]).sum())
+        return metrics
+
+    def state_dict(self, *, after: Draw | None = None) -> dict[str, Any]:
+        """Return the state, without a copy: scores that come later in this epoch still reach it.
+
+        Args:
+            after: The last draw that has been trained on, if a DataLoader with workers has read further ahead.
+        """
+        arrays = {"scores": self._scores, "ages": self._ages, "given": self._given}
+        state = super().state_dict() | {name: torch.from_numpy(array) for name, array in arrays.items()}
+        if after is not None:
+            check_draw(after, self.num_examples)
+            if after.origin is None or int(after.origin.serial) // len(self) != self._planned_epoch:
+                raise ValueError("after must be a draw of this sampler's latest epoch.")
+            state["epoch"], state["position"] = divmod(int(after.origin.serial) + 1, len(self))
+        return state | {"plans": self._plans, "planned_epoch": self._planned_epoch, "feedback": self._feedback}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_group": None}
+
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        scores, ages, given = (np.array(_checks.as_array(name, state[name])) for name in ("scores", "ages", "given"))
+        fits = scores.shape == ages.shape == given.shape == self._scores.shape and np.isfinite([scores, given]).all()
+        if not fits or state["feedback"].shape != self._feedback.shape:
+            raise ValueError("sampler state is damaged: its scores do not fit this sampler.")
+        self._scores = scores
+        self._ages = ages
+        self._given = given
+        self._feedback = state["feedback"].to("cpu", torch.float32, copy=True)
+        self._plans = state["plans"]
+        self._planned_epoch = state["planned_epoch"]
+        self._plan = None
+
+    def _law(self) -> Law:
+        least = _EVEN_SHARE * (1 - _OVERDUE_SHARE) * self._global_size / self.num_examples
+        return Changing(np.full(self.num_examples, least), self._global_size)
+
+    def _no_feedback(self) -> Tensor:
+        return torch.full((len(self), self.world_size, self._size), _NONE, dtype=torch.float32, device="cpu")
+
+    def _draw(self, epoch: int, first: int, count: int) -> Drawn:
+        if epoch != self._planned_epoch:
+            self._plan_anew(epoch)
+        plan, counts = self._planned()
+        members = self._own_columns(plan.reshape(len(self), -1)[first : first + count])
+        return Drawn(Batches.of_size(members, self._size), len(self) / counts[members])
+
+    def _plan_anew(self, epoch: int) -> None:
+        if self._plans:
+            self.exchange()
+        fresh = self._fresh_scores()
+        if bad := int(self._feedback.isinf().sum()):
+            warnings.warn(
+                f"{bad} of the last epoch's scores were negative or not finite, and are ignored.", stacklevel=2
+            )
+        self._scores = np.where(fresh == _NONE, self._scores, fresh)
+        self._ages = np.where(fresh == _NONE, self._ages + 1, 0).astype(np.int32)
+        # After two epochs, as a first one may have been a mere look at a batch.
+        if self._plans == 2 and (self._scores == _NONE).all():
+            warnings.warn(NO_FEEDBACK.format(name=type(self).__name__), stacklevel=2)
+        self._given = np.full(self.num_examples, _NONE)
+        self._feedback = self._no_feedback()
+        self._plans += 1
+        self._planned_epoch = epoch
+        self._plan = None
+
+    def _fresh_scores(self) -> Array:
+        scores, n = self._feedback.cpu().numpy().reshape(-1), self.num_examples
+        is_known = (scores != _NONE) & (scores < np.inf)
+        if not is_known.any():
+            return self._given
+        members = self._planned()[0][is_known]
+        visits = np.bincount(members, minlength=n)
+        means = np.where(visits > 0, np.bincount(members, scores[is_known], n) / visits.clip(min=1), _NONE)
+        return np.where(self._given == _NONE, means, self._given)
+
+    def _planned(self) -> tuple[Array, Array]:
+        """Return the latest epoch's visits in order, and each example's expected number of them."""
+        if self._plan is None:
+            n, length, epoch = self.num_examples, len(self) * self._global_size, max(self._planned_epoch, 0)
+            if epoch * length < n or not (self._scores > 0).any():
+                # Short epochs go on through one order.
+                turn, part = divmod(epoch, -(-n // length))
+                order = self._generator(turn).permutation(n)
+                self._plan = order[np.arange(part * length, (part + 1) * length) % n], np.full(n, length / n)
+            else:
+                counts = self._expected_visits(length)
+                self._plan = planning.visits(counts, length, (self.seed, epoch))[0], counts
+        return self._plan
+
+    def _expected_visits(self, length: int) -> Array:
+        n, is_scored = self.num_examples, self._scores != _NONE
+        roots = np.sqrt(self._scores.clip(min=0))
+        shares = _EVEN_SHARE + (1 - _EVEN_SHARE) * np.where(is_scored, roots / roots[is_scored].mean(), 1)
+        overdue = np.flatnonzero(self._ages >= _PATIENCE * n / length)
+        least = np.full(n, _EVEN_SHARE * (1 - _OVERDUE_SHARE) * length / n)
+        certain = overdue[np.argsort(-self._ages[overdue], kind="stable")[: int(_OVERDUE_SHARE * length)]]
+        least[certain] = np.maximum(least[certain], 1)
+        return counts_within(shares, length, least, max(_MOST_VISITS * length / n, 1))
