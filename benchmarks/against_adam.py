@@ -26,6 +26,7 @@ from workloads import fashion_mnist, imdb, libsvm, sections
 
 EPOCHS = 20
 FLOOR = 1e-7
+FEW_ROWS = 300
 LOSSES = {
     "multinomial": F.cross_entropy,
     "logistic": lambda output, target: F.binary_cross_entropy_with_logits(output.squeeze(1), target),
@@ -61,6 +62,11 @@ class Task(NamedTuple):
         labels = torch.tensor(np.unique(y, return_inverse=True)[1])
         return cls(X, labels.float(), "logistic") if labels.max() == 1 else cls(X, labels, "multinomial")
 
+    def few_rows(self) -> "Task":
+        """Return some rows, with every class among them."""
+        firsts = np.unique(self.y, return_index=True)[1]
+        return self._replace(X=self.X[rows := np.r_[:FEW_ROWS, firsts]], y=self.y[rows])
+
     def problem(self) -> erm.Problem:
         return erm.Problem(self.X, self.y, loss=self.loss)
 
@@ -70,10 +76,12 @@ class Task(NamedTuple):
         return kind(self.X.shape[1], int(self.y.max()) + 1 if self.loss == "multinomial" else 1)
 
 
-def curve(task: Task, model: torch.nn.Linear, epoch: Callable[[], None], seconds: float) -> list[list[float]]:
+def curve(
+    task: Task, model: torch.nn.Linear, epoch: Callable[[], None], seconds: float, epochs: int = EPOCHS
+) -> list[list[float]]:
     """Return the seconds so far and the objective after each epoch, which is worked out off the clock."""
     problem, points = task.problem(), []
-    for _ in range(EPOCHS):
+    for _ in range(epochs):
         start = time.perf_counter()
         epoch()
         seconds += time.perf_counter() - start
@@ -99,7 +107,7 @@ def rival(task: Task, size: int, name: str, lr: float) -> list[list[float]]:
     return curve(task, model, epoch, 0.0)
 
 
-def ours(task: Task, size: int, seed: int) -> list[list[float]]:
+def ours(task: Task, size: int, seed: int, epochs: int = EPOCHS) -> list[list[float]]:
     model, dataset = task.model(seed), erm.Indexed(erm.MatrixDataset(task.X, task.y))
     start = time.perf_counter()
     optimizer = erm.DFSDCA.for_problem(model.parameters(), task.problem(), batch_size=size, precondition=True)
@@ -111,7 +119,7 @@ def ours(task: Task, size: int, seed: int) -> list[list[float]]:
             LOSSES[task.loss](optimizer.track(model(x), draw), target).backward()
             optimizer.step()
 
-    return curve(task, model, epoch, time.perf_counter() - start)
+    return curve(task, model, epoch, time.perf_counter() - start, epochs)
 
 
 def tuned(task: Task, size: int) -> tuple[float, str, float]:
@@ -146,6 +154,8 @@ def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> li
     best = remembered(options.cache, name, lambda: optimum(task))
     final, kind, lr = remembered(options.cache, f"{name}-{size}", lambda: tuned(task, size))
     theirs = max(final / best - 1, FLOOR)
+    # Kernels are compiled and loaded off the clock.
+    ours(task.few_rows(), size, 0, epochs=2)
     runs = [ours(task, size, seed) for seed in range(options.seeds)]
     errors = [max(run[-1][1] / best - 1, FLOOR) for run in runs]
     row = [
@@ -157,10 +167,7 @@ def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> li
         max(errors),
         theirs / statistics.median(errors),
     ]
-    # The first run may have compiled kernels.
-    reached = [
-        next((seconds for seconds, value in run if value / best - 1 <= theirs), math.inf) for run in runs[1:] or runs
-    ]
+    reached = [next((seconds for seconds, value in run if value / best - 1 <= theirs), math.inf) for run in runs]
     their_seconds = rival(task, size, kind, lr)[-1][0]
     return [*row, their_seconds, statistics.median(reached), their_seconds / statistics.median(reached)]
 

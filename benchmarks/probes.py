@@ -1,8 +1,9 @@
 """Seconds from float32 arrays in memory to a relative error of 1e-4 and 1e-6, for a softmax with an intercept.
 
-Each peer makes one run, in a process of its own, and is credited with the first moment at which its iterate was
-accurate, so it never pays for a stopping rule. It is cut off once it is slower than the best peer so far, or than
-``--patience`` times our time. Ours is a whole ``solve`` at the loosest tolerance that gets there, proof included.
+The tighter error is tried where a peer has reached the looser one. Each peer runs in a process of its own, and is
+credited with the first moment at which its iterate was accurate, so it never pays for a stopping rule. It is cut off
+once it is slower than the best peer so far, or than ``--patience`` times our time. Ours is a whole ``solve`` that stops
+at its first accurate iteration, as a loose tolerance would, and then proves a gap.
 """
 
 import argparse
@@ -80,23 +81,22 @@ class OverError(Exception):
 
 
 class Watch:
-    """Notes when a peer reaches each error. Its own value says when to look, and the looking is off the clock."""
+    """Notes when a peer reaches the goal. Its own value says when to look, and the looking is off the clock."""
 
-    def __init__(self, judge: Callable[[Any, Any], float], optimum: float, limits: list[float]) -> None:
-        self.judge, self.optimum, self.limits = judge, optimum, limits
-        self.seconds: list[float] = []
+    def __init__(self, judge: Callable[[Any, Any], float], goal: float, limit: float) -> None:
+        self.judge, self.goal, self.limit = judge, goal, limit
+        self.seconds = math.inf
         self.began = time.perf_counter()
 
     def see(self, value: float, weight: Any, bias: Any) -> None:
         now = time.perf_counter()
-        if now - self.began > self.limits[len(self.seconds)]:
+        if now - self.began > self.limit:
             raise OverError
-        if value / self.optimum - 1 < ERRORS[len(self.seconds)] + 3e-7:
-            error = self.judge(weight, bias) / self.optimum - 1
-            self.seconds += [now - self.began for goal in ERRORS[len(self.seconds) :] if error <= goal]
+        if value < self.goal * (1 + 3e-7):
+            if self.judge(weight, bias) <= self.goal:
+                self.seconds = now - self.began
+                raise OverError
             self.began += time.perf_counter() - now
-        if len(self.seconds) == len(ERRORS):
-            raise OverError
 
 
 def scikit_learn(solver: str, X: Any, y: np.ndarray, l2: float, watch: Watch) -> None:
@@ -144,7 +144,8 @@ def torch_lbfgs(X: Any, y: np.ndarray, l2: float, watch: Watch) -> None:
 
 
 def cyanure(X: Any, y: np.ndarray, l2: float, watch: Watch) -> None:
-    """It has no callback, so it runs for about the time allowed, and its own record of values and times is read."""
+    """It has no callback, so it gets more epochs until they take two thirds of the time allowed,
+    and its own record of values and times is read."""
     from cyanure.estimators import Classifier
 
     def record(epochs: int) -> np.ndarray:
@@ -153,15 +154,14 @@ def cyanure(X: Any, y: np.ndarray, l2: float, watch: Watch) -> None:
         info = np.asarray(model.fit(X, y).optimization_info_)[0]
         return info[:, info[0] > 0]
 
-    start = time.perf_counter()
-    record(1)
-    epoch = time.perf_counter() - start
-    for goal, limit in zip(ERRORS, watch.limits, strict=True):
-        info = record(max(int(1.5 * limit / epoch), 1))
-        reached = info[5, info[1] / watch.optimum - 1 <= goal]
-        if not len(reached) or reached[0] > limit:
+    epochs = 1
+    while True:
+        info = record(epochs)
+        watch.seconds = float(info[5, info[1] <= watch.goal].min(initial=math.inf))
+        affordable = int(epochs * watch.limit / info[5, -1])
+        if watch.seconds < math.inf or affordable < 1.5 * epochs or info[0, -1] < epochs:
             return
-        watch.seconds.append(float(reached[0]))
+        epochs = min(affordable, 4 * epochs)
 
 
 PEERS: dict[str, Callable[..., None]] = {
@@ -172,9 +172,9 @@ PEERS: dict[str, Callable[..., None]] = {
 }
 
 
-def run_peer(name: str, X: Any, y: np.ndarray, l2: float, optimum: float, limits: list[float]) -> list[float]:
+def run_peer(name: str, X: Any, y: np.ndarray, l2: float, goal: float, limit: float) -> float:
     warnings.simplefilter("ignore")
-    watch = Watch(functools.partial(objective, X, y, l2), optimum, limits)
+    watch = Watch(functools.partial(objective, X, y, l2), goal, limit)
     with contextlib.suppress(OverError):
         PEERS[name](X, y, l2, watch)
     return watch.seconds
@@ -199,19 +199,19 @@ def our_seconds(X: Any, y: np.ndarray, l2: float, tight: erm.Result, error: floa
 
 def compare(name: str, X: Any, y: np.ndarray, cost: float, pools: Any, options: argparse.Namespace) -> list[list[Any]]:
     l2 = 1 / (cost * len(y))
-    tight = ours(X, y, l2, tol=options.tol)[1]
-    optimum = tight.objective - tight.gap
-    mine = [our_seconds(X, y, l2, tight, ERRORS[0])]
-    # Until a peer gets to the tighter error, our time for it is only needed roughly.
-    rough = next((record.seconds for record in tight.history if record.objective / optimum - 1 <= ERRORS[1]), 0.0)
-    limits = [max(options.patience * seconds, min(10 * seconds, 10)) for seconds in (mine[0], max(mine[0], rough))]
-    best = ["none finished"] * len(ERRORS)
-    for peer, pool in pools.items():
-        for place, seconds in enumerate(pool.submit(run_peer, peer, X, y, l2, optimum, limits).result()):
-            best[place], limits[place] = peer, seconds
-    if best[1] in PEERS:
-        mine.append(our_seconds(X, y, l2, tight, ERRORS[1]))
-    return [[name, cost, ERRORS[at], own, best[at], limits[at], limits[at] / own] for at, own in enumerate(mine)]
+    rows, able = [], list(pools)
+    for error in ERRORS:
+        tight = ours(X, y, l2, tol=error / 10)[1]
+        mine, optimum = our_seconds(X, y, l2, tight, error), tight.objective - tight.gap
+        best, limit = "none finished", max(options.patience * mine, min(6 * mine, 8))
+        for peer in able:
+            if (seconds := pools[peer].submit(run_peer, peer, X, y, l2, optimum * (1 + error), limit).result()) < limit:
+                best, limit = peer, seconds
+        rows.append([name, cost, error, mine, best, limit, limit / mine])
+        if best not in PEERS:
+            break
+        able.sort(key=lambda peer: peer != best)
+    return rows
 
 
 def main() -> None:
@@ -220,7 +220,6 @@ def main() -> None:
     parser.add_argument("--costs", nargs="*", type=float, default=[1, 100])
     parser.add_argument("--peers", nargs="*", default=list(PEERS))
     parser.add_argument("--patience", type=float, default=4)
-    parser.add_argument("--tol", type=float, default=1e-7, help="of the solve that gives the optimum")
     options = parser.parse_args()
     print_machine("scikit-learn", "cyanure")
     warnings.simplefilter("ignore", erm.ConvergenceWarning)

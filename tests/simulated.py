@@ -1,7 +1,7 @@
 """A device that has real values, refuses what CUDA refuses, and counts operations, launches and waits.
 
-Its tensors wrap CPU tensors, and Triton's kernels run on those in the interpreter. Registering a device cannot be undone,
-and changes what torch takes for the accelerator, so ``on_a_device`` runs tests in a process that has no other use.
+Its tensors wrap CPU tensors, and Triton's kernels run on those in the interpreter. Registering a device cannot be
+undone, and changes what torch takes for the accelerator, so ``on_a_device`` runs tests in a process of their own.
 """
 
 import collections
@@ -211,14 +211,13 @@ class Event:
 
 def compiled_gather(values, indices, indptr, index, weight, offset, targets, mass, numbers, parts, *sizes):
     """What a launch of the plain gather leaves, at a speed that allows real data."""
-    assert all(argument is None for argument in (index, offset, targets, numbers))
     parts.zero_()
     parts[0] = cpu.gather(Matrix(values, indices, indptr, (len(indptr) - 1, len(weight))), weight)
 
 
 @contextlib.contextmanager
 def simulation(*, interpreted=True):
-    """Yield the device. Unless ``interpreted``, the Numba kernel stands in for the launches of Triton's gather."""
+    """Yield the device. Unless ``interpreted``, the Numba kernel stands in for Triton's plain gather."""
     from torch_erm_kernels import gpu
 
     if not hasattr(torch, NAME):
@@ -232,7 +231,11 @@ def simulation(*, interpreted=True):
             assert tensor.is_contiguous(), f"{function.__name__} was given a tensor that is not contiguous"
         counts.launches[function.__name__] += 1
         with _disable_current_modes(), torch._C.DisableTorchFunction():
-            if function.__name__ == "_gather" and not interpreted:
+            if (
+                function.__name__ == "_gather"
+                and not interpreted
+                and all(x is None for x in (arguments[3], *arguments[5:9]))
+            ):
                 compiled_gather(*map(inner, arguments))
             else:
                 real_launch(function, grid, *map(inner, arguments), **constants)

@@ -24,6 +24,12 @@ SAMPLERS = {
     "chunk": lambda seed: erm.ChunkSampler(SCORES, 3, seed=seed),
     "adaptive": lambda seed: erm.AdaptiveSampler(24, 3, seed=seed),
 }
+# Since 0.1.0.
+LATER_SAMPLERS = {
+    "adaptive_shuffle": lambda seed: erm.AdaptiveShuffleSampler(24, 3, seed=seed),
+    "without_replacement": lambda seed: erm.ImportanceSampler(SCORES, 3, seed=seed, num_samples=12, replacement=False),
+    "padded": lambda seed: erm.ChunkSampler(SCORES, 1, capacity=10, shuffle=True, padded=True, seed=seed),
+}
 OPTIMIZERS = ["dfsdca", "module_dfsdca", "sdca", "block_descent", "coordinate_descent"]
 # Since version 2 of the optimizer state.
 LATER_OPTIMIZERS = ["preconditioned_dfsdca"]
@@ -63,6 +69,14 @@ def training(name):
     return model, optimizer, lambda steps: [optimizer.step(closure) for _ in range(steps)]
 
 
+def record_of(sampler):
+    for batches in (sampler, itertools.islice(rest := iter(sampler), 2)):
+        for batch in batches:
+            if hasattr(sampler, "update"):
+                sampler.update(batch.draw, batch.draw.index + 1.0)
+    return {"state": sampler.state_dict(), "probabilities": sampler.probabilities, "rest": [*map(list, rest)]}
+
+
 def write(folder):
     folder.mkdir()
     erm.solve(problem(), tol=1e-13).save(folder / "model.pt")
@@ -71,18 +85,7 @@ def write(folder):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", erm.ConvergenceWarning)
             erm.solve(problem(), method=method, tol=0, max_epochs=1, checkpoint=folder / f"checkpoint-{method}")
-    samplers, optimizers = {}, {}
-    for name, build in SAMPLERS.items():
-        sampler = build(0)
-        batches = iter(sampler)
-        for batch in itertools.islice(batches, 2):
-            if name == "adaptive":
-                sampler.update(batch.draw, batch.draw.index + 1.0)
-        samplers[name] = {
-            "state": sampler.state_dict(),
-            "probabilities": sampler.probabilities,
-            "rest": [list(batch) for batch in batches],
-        }
+    samplers, optimizers = {name: record_of(build(0)) for name, build in (SAMPLERS | LATER_SAMPLERS).items()}, {}
     for name in (*OPTIMIZERS, *LATER_OPTIMIZERS):
         model, optimizer, run = training(name)
         run(8)

@@ -1,6 +1,7 @@
 """Every example runs, and shows what it says it shows."""
 
 import runpy
+import subprocess
 import sys
 from unittest import mock
 
@@ -39,6 +40,20 @@ def test_examples_use_the_public_names_alone():
 
 def test_linear_head(example):
     assert example("linear_head")["accuracy"] > 0.85
+
+
+def test_linear_probe(example):
+    found = example("linear_probe")
+    assert found["accuracy"] == pytest.approx(max(found["accuracies"]), abs=0.005)
+    assert found["accuracy"] > found["accuracies"][0] + 0.02
+
+
+def test_the_gpu_benchmark_runs_and_finds_parity():
+    pytest.importorskip("triton")
+    output = subprocess.check_output([sys.executable, ROOT / "benchmarks" / "gpu.py"], text=True)
+    rows = [line.split(" | ") for line in output.splitlines() if " | " in line and "Relative" not in line]
+    assert [float(row[1]) < 1e-4 for row in rows[:3]] == [True] * 3
+    assert [float(row[2]) < 1e-4 for row in rows[3:] if "ours" in row[1]] == [True] * 6
 
 
 def test_robust_regression(example):

@@ -84,6 +84,8 @@ def interface():
 def extends(line, pinned):
     """Whether a line is the pinned one, or its signature with optional keywords added at the end."""
     added = r"(, \*)?(, \w+=[^,]+)+\)"
+    if line.endswith(", **options)") and pinned.endswith(", **options)"):
+        line, pinned = (each.replace(", **options)", ")") for each in (line, pinned))
     return line == pinned or (pinned.endswith(")") and bool(re.fullmatch(re.escape(pinned[:-1]) + added, line)))
 
 

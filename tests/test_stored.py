@@ -53,10 +53,16 @@ def test_stored_checkpoint(folder, method, tmp_path):
 @releases
 @pytest.mark.parametrize("name", stored_formats.SAMPLERS)
 def test_stored_sampler(folder, name):
-    stored, sampler = torch.load(folder / "samplers.pt", weights_only=True)[name], stored_formats.SAMPLERS[name](1)
+    stored = torch.load(folder / "samplers.pt", weights_only=True)[name]
+    sampler = (stored_formats.SAMPLERS | stored_formats.LATER_SAMPLERS)[name](1)
     sampler.load_state_dict(stored["state"])
     torch.testing.assert_close(sampler.probabilities, stored["probabilities"])
     assert list(sampler) == stored["rest"]
+
+
+@pytest.mark.parametrize("name", stored_formats.LATER_SAMPLERS)
+def test_stored_later_sampler(name):
+    test_stored_sampler(stored_formats.FOLDER / "blocks", name)
 
 
 @pytest.mark.parametrize(

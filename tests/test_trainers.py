@@ -80,6 +80,9 @@ def test_the_first_epoch_is_the_stock_trainers_on_the_same_batches(task, options
     for kind in (Stock, None):
         plain = {"optim": "sgd", "max_grad_norm": 0, "num_train_epochs": 1, "gradient_accumulation_steps": 5}
         trainer = trainer_for(task, tmp_path, kind, **plain, **options)
+        if kind is Stock and task != "causal":
+            # This model takes the count of labels and ignores it, so Trainer would not divide by the accumulation.
+            trainer.model_accepts_loss_kwargs = False
         for module in trainer.model.modules():
             if isinstance(module, torch.nn.Dropout):
                 module.p = 0.0
@@ -106,7 +109,7 @@ def train_and_resume(rank, world_size, task, folder, steps, options):
         os.environ.update({name: str(value) for name, value in place.items()})
     unbroken = trainer_for(task, folder, save_strategy="steps", save_steps=1, logging_steps=3, **options)
     unbroken.train()
-    assert unbroken.state.log_history[-2]["sampler/share_seen"] < 1
+    assert unbroken.state.log_history[-2]["sampler/variance_cut"] > 0
     assert unbroken.sampler.world_size == world_size
     for step in steps:
         resumed = trainer_for(task, folder, **options)

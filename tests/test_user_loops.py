@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import ChainDataset, DataLoader, TensorDataset
 
 import torch_erm as erm
 from torch_erm.samplers import _draw
@@ -140,4 +140,4 @@ def test_a_sampler_in_the_wrong_place_is_warned_of():
 
 def test_a_stream_is_refused_with_the_reason():
     with pytest.raises(TypeError, match="by index"):
-        erm.Indexed(IterableDataset())
+        erm.Indexed(ChainDataset([]))

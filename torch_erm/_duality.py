@@ -191,7 +191,7 @@ def combination_of_flows(flows: Tensor, total: Tensor) -> Tensor:
 
 def _by_elimination(flows: Array) -> Array:
     rows = torch.from_numpy(flows)
-    return 1 - combination_of_flows(rows, rows.sum(0)).numpy()
+    return (1 - combination_of_flows(rows, rows.sum(0))).numpy()
 
 
 def _by_projection(flows: Array) -> Array:

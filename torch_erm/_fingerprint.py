@@ -20,7 +20,7 @@ from .data._blocks import SparseBlock, spans_of
 
 _NO_CODE = -1
 # Entries that are read at a time.
-_BLOCK = 1 << 20
+_BLOCK = 1 << 18
 
 
 class Fingerprint(NamedTuple):

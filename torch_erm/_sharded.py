@@ -46,8 +46,8 @@ class ShardedProblem(Problem):
         split: bool = True,
         zero_based: bool | None = None,
         dtype: Any = np.float64,
-        device: torch.device | str | None = None,
         process_group: dist.ProcessGroup | None = None,
+        device: torch.device | str | None = None,
         **options: Any,
     ) -> ShardedProblem:
         """Read this rank's part of one LIBSVM file or, with ``split=False``, the whole of a file of its own.

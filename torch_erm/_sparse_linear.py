@@ -45,7 +45,9 @@ class SparseLinear(torch.nn.Linear):
             raise ValueError(f"input is on {input.device}, but the weight is on {self.weight.device}.")
         if input.requires_grad:
             raise ValueError("SparseLinear gives no gradient for a sparse input; detach it, or use nn.Linear.")
-        weight = self.weight.T.to(torch.promote_types(self.weight.dtype, torch.float32))
+        # A transposed single row would get a gradient with strides that torch copies a hundred times as slowly.
+        by_feature = self.weight.reshape(-1, 1) if self.out_features == 1 else self.weight.T
+        weight = by_feature.to(torch.promote_types(self.weight.dtype, torch.float32))
         products = _product(weight, _rows_of(input), get_backend(self.backend, input.device), False)
         products = products.to(self.weight.dtype)
         return products if self.bias is None else products + self.bias

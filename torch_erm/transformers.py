@@ -50,7 +50,7 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
 
     def example_losses(self, outputs: Any, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Return each example's summed loss, and the number of labels in that sum."""
-        logits = (outputs["logits"] if isinstance(outputs, dict) else outputs[0]).float()
+        logits = _logits_of(outputs).float()
         labels, count = labels.to(logits.device), len(logits)
         if logits.ndim == 2 and logits.numel() == labels.numel():
             kind = getattr(getattr(self.model, "config", None), "problem_type", None)
@@ -100,12 +100,7 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
         outputs = self._checked_outputs(model, inputs) if self._shifts_labels is None else self._outputs(model, inputs)
         sums, counts = self.example_losses(outputs, inputs["labels"])
         self.sampler.update(draw, sums.detach() / counts.clamp(min=1))
-        loss = self._scaled(
-            draw.mean(sums) * len(sums),
-            counts,
-            inputs["labels"].ndim > 1 and counts.dtype == torch.int64,
-            num_items_in_batch,
-        )
+        loss = self._scaled(draw.mean(sums) * len(sums), counts, _logits_of(outputs).ndim > 2, num_items_in_batch)
         return (loss, outputs) if return_outputs else loss
 
     def log(self, logs: dict[str, float], *arguments: Any, **keywords: Any) -> None:
@@ -122,13 +117,15 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
 
     def _checked_outputs(self, model: Any, inputs: dict[str, Any]) -> Any:
         if type(self).example_losses is not AdaptiveTrainer.example_losses:
-            self._shifts_labels = False
-            return self._outputs(model, inputs)
+            # The model may work out a part of the user's loss.
+            return model(**inputs)
         theirs, outputs = super().compute_loss(model, dict(inputs), return_outputs=True)
-        expected, labels, errors = float(theirs.detach().mean()), inputs["labels"], {}
-        for self._shifts_labels in (False, True)[: 1 + (labels.ndim > 1 and not labels.is_floating_point())]:
-            sums, counts = self.example_losses(outputs, labels)
-            errors[self._shifts_labels] = abs(float(sums.detach().sum() / counts.sum()) - expected)
+        expected, errors = float(theirs.detach().mean()), {}
+        for shifts_labels in (False, True) if _logits_of(outputs).ndim > 2 else (False,):
+            self._shifts_labels = shifts_labels
+            with torch.no_grad():
+                sums, counts = self.example_losses(outputs, inputs["labels"])
+            errors[shifts_labels] = abs(float(sums.sum() / counts.sum()) - expected)
         self._shifts_labels = min(errors, key=errors.__getitem__)
         if not errors[self._shifts_labels] <= _AGREEMENT * abs(expected):
             self._shifts_labels = None
@@ -177,3 +174,9 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
 def _with_draw(samples: Any) -> dict[str, Any]:
     draw, batch = default_collate(samples)
     return {**batch, _DRAW: draw}
+
+
+def _logits_of(outputs: Any) -> Tensor:
+    """In a plain tuple they come first, unless a loss does."""
+    logits: Tensor = outputs["logits"] if isinstance(outputs, dict) else next(part for part in outputs if part.ndim > 1)
+    return logits

@@ -77,7 +77,7 @@ class SparseBlock(NamedTuple):
         return self._spread(self.matrix.indices.long(), self.matrix.shape[1])
 
     def columns(self, features: Tensor) -> Tensor:
-        """Return some columns as a dense matrix. The others' entries go to a spare one, so that no size is asked for."""
+        """Return some columns as a dense matrix. The others' entries go to a spare one, which spares a wait."""
         assert self.matrix.indices is not None
         count = len(features)
         places = features.new_full(self.matrix.shape[1:], count)

@@ -24,7 +24,7 @@ _LONGER = 10
 
 
 class BlockLBFGS(InBlocks):
-    """Outputs that share nothing but the data each have their own pairs and step lengths, and no output waits for another.
+    """Outputs that share nothing but the data each have their own pairs and step lengths.
 
     A step that does not descend is not taken, but still tells of the curvature along it.
     """
@@ -108,7 +108,7 @@ class _Memory:
         bends = _arrays.upload(np.where(np.isfinite(self._bends), self._bends, 0), gradient)
         shares = gradient @ steps.mT @ self._inverse.mT
         last = changes[:, slot : slot + 1]
-        rest, of_last = by_metric(torch.stack([torch.baddbmm(gradient, shares, changes, alpha=-1), last]))
+        rest, of_last = by_metric(torch.stack([torch.baddbmm(gradient, shares, changes, alpha=-1), last])).unbind()
         # The metric is scaled to agree with the latest pair.
         rest *= (bends[:, :, slot : slot + 1] / (last @ of_last.mT)).nan_to_num_(1.0, 1.0, 1.0)
         shares = torch.baddbmm(shares * bends, rest, changes.mT, alpha=-1) @ self._inverse

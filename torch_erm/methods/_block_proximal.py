@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,9 +18,12 @@ from ._dense_lasso import minimise
 from ._in_blocks import InBlocks, Reading, where
 
 _SMALLEST_SET = 256
-# The working set's Hessians, and a block of its columns, hold at most this many numbers.
+# The working set's Hessians, and a block of its columns, hold at most this many numbers, with their temporaries.
 _MOST_NUMBERS = 2**25
+_BYTES_FOR_A_NUMBER = 128
 _LARGEST_SET = 4096
+_NEARLY_FULL = 0.9
+# Armijo's share of the promised decrease, and what is left of a step that has failed.
 _SUFFICIENT = 1e-4
 _SHORTER = 0.3
 # Every example has at least this share of the largest curvature. It grows while steps fail.
@@ -38,6 +43,7 @@ class BlockProximal(InBlocks):
         assert numbers is not None
         self._l1 = numbers.l1
         self._in_use = 0
+        self._numbers = int(min(_MOST_NUMBERS, (objective.room or math.inf) / _BYTES_FOR_A_NUMBER))
         self._damping = np.full(self._groups, _LEAST_DAMPING)
         # The share of its last step that each output has yet to try; 0 once that has been taken.
         self._retry = np.zeros(self._groups)
@@ -92,8 +98,8 @@ class BlockProximal(InBlocks):
     def _new_step(self, here: Reading) -> Tensor:
         objective, x = self.objective, here.x
         hessians = 1 if objective.loss.has_constant_curvature else len(x)
-        most = min(int((_MOST_NUMBERS / hessians) ** 0.5), _LARGEST_SET)
-        self.is_spent |= self._in_use > 0.9 * most and most < objective.data.width
+        most = min(int((self._numbers / hessians) ** 0.5), _LARGEST_SET)
+        self.is_spent |= self._in_use > _NEARLY_FULL * most and most < objective.data.width
         pull = torch.where(x[:, :-1] != 0, torch.inf, here.gradient[:, :-1].abs()).amax(0)
         features = pull.topk(min(max(_SMALLEST_SET, 2 * self._in_use), most, len(pull))).indices
         places = torch.nn.functional.pad(features, (0, 1), value=len(pull)) if objective.fit_intercept else features
@@ -109,7 +115,7 @@ class BlockProximal(InBlocks):
         size = len(features) + objective.fit_intercept
         total, predict = x.new_zeros(count, size, size), reader.predictor(x)
         least = _arrays.upload(self._damping[:count] * objective.loss.smoothness, x)
-        for span in spans_of(objective.num_examples, min(_MOST_NUMBERS // (count * size), reader.rows_at_a_time)):
+        for span in spans_of(objective.num_examples, min(self._numbers // (count * size), reader.rows_at_a_time)):
             block = objective.data.block(span, x.dtype)
             rows = torch.nn.functional.pad(block.columns(features), (0, size - len(features)), value=1.0)
             bends = bends_at(reader, span, predict, block, is_wary=False).maximum(least)

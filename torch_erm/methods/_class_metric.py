@@ -1,6 +1,6 @@
 """A stand-in for all the outputs' Hessians that costs one of them.
 
-Output ``c`` has ``size_c (Σ_c + mean_c mean_cᵀ) + λ``, where the mean and the covariance ``Σ_c`` weigh the rows by their
+Output ``c`` has ``size_c (Σ_c + mean_c mean_cᵀ) + λ``, where the mean and the covariance weigh the rows by their
 curvature. Each ``Σ_c`` is taken to be diagonal in the eigenvectors of their average, or for wide rows as it stands.
 """
 

@@ -27,12 +27,11 @@ _NOISE = 4
 _ROWS_FOR_A_FEATURE = 8
 _ROWS_FOR_AN_OUTPUT = 20
 _GROWTH = 2
-# All rows are taken if that costs no more than so many passes.
+# Where one metric lasts, all rows are taken if that costs no more than so many passes.
 _CHEAP_FIT = 3
 # Beside its loss, up to 1, what a classifier's example counts for in that sample.
 _EASY = 0.02
-# The work since the last metric has to be this multiple of the next one's, and this share of all work so far.
-_WORTH = 2
+# The work since the last metric has to be as much as the next one's, and this share of all work so far.
 _SHARE_OF_WORK = 1 / 2
 # Stalls are found so much sooner than a solve would give up.
 _HASTE = 1.5
@@ -77,6 +76,7 @@ class InBlocks:
         self._ridge = objective.penalty.strong_convexity
         self._reading: Reading | None = None
         self._metric: ClassMetric | None = None
+        self._is_metric_final = False
         self._work = self._work_at_fit = 0.0
         self._rows = float(max(_ROWS_FOR_A_FEATURE * objective.data.width, _ROWS_FOR_AN_OUTPUT * objective.num_outputs))
         self._stall = Stall(_HASTE)
@@ -147,8 +147,11 @@ class InBlocks:
         size = abs(values)
         return _NOISE * torch.finfo(self._reader.dtype).eps * (size + size**0.5 * self.objective.target_size / 8)
 
-    def _read(self, x: Tensor, visit: Callable[[slice, Tensor, Tensor], None] | None = None) -> Reading:
-        """Make a pass. ``visit`` sees each block's losses and derivatives."""
+    def _read(self, x: Tensor) -> Reading:
+        return self._pass(x, None)
+
+    def _pass(self, x: Tensor, visit: Callable[[slice, Tensor, Tensor], None] | None) -> Reading:
+        """``visit`` sees each block's losses and derivatives."""
         objective, reader, mass = self.objective, self._reader, self.objective.mass_tensor
         predict, total = reader.predictor(x), torch.zeros_like(x)
         values, losses = self._penalties(x) / objective.ranks.size, []
@@ -175,7 +178,7 @@ class InBlocks:
 
     def _penalties(self, x: Tensor) -> Tensor:
         """Return each group's, in full precision."""
-        norms = torch.linalg.vector_norm(x[:, :-1], dim=1, dtype=self.objective.mass_tensor.dtype)
+        norms: Tensor = torch.linalg.vector_norm(x[:, :-1], dim=1, dtype=self.objective.mass_tensor.dtype)
         return norms.square_().view(self._groups, -1).sum(1).mul_(self._ridge / 2)
 
     def _estimated_gap(self) -> float:
@@ -196,23 +199,23 @@ class InBlocks:
     def _reviewed_metric(self) -> ClassMetric:
         """Fit a new metric once the work since the last one has paid for it."""
         objective, since = self.objective, self._work - self._work_at_fit
-        is_whole = (
-            not has_basis(objective) or work_of_a_fit(objective, math.inf) <= _CHEAP_FIT or not self._start.is_cpu
-        )
-        has_all_rows = is_whole or self._rows >= _GROWTH * objective.data.counts.rows
-        is_paid = since >= max(_WORTH * work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * self._work)
-        if self._metric is None or (is_paid and not (has_all_rows and objective.loss.has_constant_curvature)):
-            x = self._here().x
-            sample = (None, objective.mass_tensor) if is_whole and not self._prefers_a_sample() else self._sample()
+        is_paid = since >= max(work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * self._work)
+        if self._metric is None or (is_paid and not self._is_metric_final):
+            x, takes_all = self._here().x, self._takes_all_rows()
+            sample = (None, objective.mass_tensor) if takes_all else self._sample()
             are_alike = self._work <= 1 and x.is_cpu and not bool(x[:, :-1].any())
             self._metric = fit_metric(Curvatures(self._reader, x, *sample), x, are_alike=are_alike)
+            self._is_metric_final = takes_all and objective.loss.has_constant_curvature
             self._rows *= _GROWTH
             self._work_at_fit = self._work
         return self._metric
 
-    def _prefers_a_sample(self) -> bool:
+    def _takes_all_rows(self) -> bool:
+        """A sample would miss a wide matrix's rare columns, and make a device wait."""
         objective = self.objective
-        return has_basis(objective) and self._start.is_cpu and not objective.loss.has_constant_curvature
+        if not (has_basis(objective) and self._start.is_cpu) or self._rows >= objective.data.counts.rows:
+            return True
+        return objective.loss.has_constant_curvature and work_of_a_fit(objective, math.inf) <= _CHEAP_FIT
 
     def _sample(self) -> tuple[Tensor | None, Tensor]:
         """Return some rows, by their likely part in the Hessian, and the masses with which they stand for all."""
@@ -221,7 +224,7 @@ class InBlocks:
         if objective.loss.is_classification:
             scores *= _arrays.to_host(self._here().losses).clip(max=1) + _EASY
         chances = np.minimum(scores * (self._rows / objective.ranks.sum(float(scores.sum()))), 1)
-        if chances.sum() < 1 or self._rows >= objective.data.counts.rows:
+        if chances.sum() < 1:
             return None, objective.mass_tensor
         index = np.flatnonzero(np.diff(np.floor(self._random().random() + chances.cumsum()), prepend=0))
         return torch.from_numpy(index), torch.from_numpy(mass[index] / chances[index])

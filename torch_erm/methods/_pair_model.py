@@ -24,7 +24,7 @@ from ._pair_sample import PairSample
 _FLAT = 0.15
 _MOST_TRIALS = 12
 _MOST_GROWTH = 4
-_WORK_FOR_A_PAIR = 4
+_WORK_FOR_A_PAIR = 1
 # A row's largest logit starts near 0. Within this of 0, no probability is a denormal number.
 _FURTHEST = 30
 

@@ -37,12 +37,18 @@ _LEAST_LEVERAGE = 0.2
 # The model's slope is cut to this share, in at most so many sweeps.
 _ACCURACY = 0.3
 _MOST_SWEEPS = 40
-_FIRST_DAMPING = 0.1
+_FIRST_DAMPING = 1.0
 # Below the first share of its promise a step was poor, and above the second good. The damping follows.
 _POOR = 0.4
 _GOOD = 0.7
 _LESS_DAMPING = 0.25
 _MORE_DAMPING = 2
+# After a poor step, by the number of failures in a row.
+_LEAST_DAMPINGS = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+# In the objective's noise, a change that says nothing of a step.
+_HIDDEN = 10
+# The share of its fitted size that a class keeps, in case it has few pairs or none.
+_KEPT = 0.05
 
 
 class SampledPairs(InBlocks):
@@ -81,7 +87,7 @@ class SampledPairs(InBlocks):
         del model
         there = self._read(here.x + step)
         rise = float(there.values[0] - here.values[0])
-        if max(abs(rise), -promised) <= 10 * self._noise(float(here.values[0])):
+        if max(abs(rise), -promised) <= _HIDDEN * self._noise(float(here.values[0])):
             # Rounding hides the change in the objective, but the gradients still show it.
             promised = _arrays.dot(here.gradient, step) / 2
             rise = promised + _arrays.dot(there.gradient, step) / 2
@@ -96,14 +102,17 @@ class SampledPairs(InBlocks):
         if success > _GOOD:
             self._damping *= _LESS_DAMPING
         elif success < _POOR:
-            self._damping = max(self._damping * _MORE_DAMPING**self._failures, 1e-3 * 10 ** min(self._failures - 2, 3))
+            self._damping = max(
+                self._damping * _MORE_DAMPING**self._failures,
+                _LEAST_DAMPINGS[min(self._failures, len(_LEAST_DAMPINGS) - 1)],
+            )
         if 0 < success < _GOOD or self._failures > 1:
             self._pairs = min(self._pairs * _MORE_PAIRS, self.objective.num_outputs)
 
-    def _read(self, x: Tensor, visit: object = None) -> Reading:
+    def _read(self, x: Tensor) -> Reading:
         thresholds = self._thresholds(x)
         drawing = Drawing(self._labels, thresholds, len(x), self._random())
-        reading = super()._read(x, drawing.visit)
+        reading = self._pass(x, drawing.visit)
         self._drawn = drawing.sample(), thresholds
         return reading
 
@@ -126,10 +135,9 @@ class SampledPairs(InBlocks):
         return thresholds.astype(x.numpy().dtype)
 
     def _following(self, fitted: ClassMetric, sample: PairSample, curvatures: Array) -> ClassMetric:
-        """Return the metric with the classes' sizes and means as they are now, which change far sooner than the rest."""
+        """Return the metric with the classes' sizes and means as they are now. The rest changes far more slowly."""
         moments = sample.moments(self._reader, curvatures)
-        # A class with few pairs, or none, keeps some of what it had.
-        kept = fitted.sizes * (0.05 * moments[:, -1].sum() / fitted.sizes.sum()).clamp(min=1e-6)
+        kept = fitted.sizes * (_KEPT * moments[:, -1].sum() / fitted.sizes.sum()).clamp(min=1e-6)
         sizes = moments[:, -1:] + kept
         metric = dataclasses.replace(fitted, sizes=sizes, means=(moments[:, :-1] + kept * fitted.means) / sizes)
         if fitted is not self._fitted:

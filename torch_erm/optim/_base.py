@@ -177,7 +177,10 @@ class BaseOptimizer(Optimizer):
 
     def _has_other_draws(self, stored: dict[str, Any]) -> bool:
         """Tell whether the state is from another kind of device, whose default sampler differs."""
-        one_by_one = stored.get("one_by_one")
+        # Version 1 does not say, but on the CPU its steps were on one example or feature.
+        sizes = stored["signature"].get("sampler") or stored["sampler"] or {}
+        was_serial = sizes.get("batch_size", stored["signature"].get("block_size", 1)) == 1
+        one_by_one = stored.get("one_by_one", was_serial or None)
         return one_by_one is not None and one_by_one != self._bound().steps_one_by_one
 
     def _with_own_draws(self, memory: Any, groups: list[dict[str, Any]]) -> list[dict[str, Any]]:

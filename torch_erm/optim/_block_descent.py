@@ -144,7 +144,7 @@ class BlockCoordinateDescent(BlockDescent):
         self._assign(moved)
         if isinstance(self.sampler, AdaptiveSampler):
             change = (moved - here.x)[block].abs() * self._memory.curvature[block].sqrt()
-            _feed.give_scores(self.sampler, block.cpu().numpy(), change.cpu().numpy())
+            _feed.give_scores(self.sampler, block.cpu(), change.cpu())
         self._cache.last = here, decrease
         self._count(1, len(block) / len(moved))
         return loss

@@ -135,7 +135,7 @@ class AdaptiveSampler(BaseSampler):
         self._receive(draw.index, scores, self._draws if draw.origin is None else draw.origin.serial)
 
     def set_scores(self, index: Any, scores: Any) -> None:
-        """Set some examples' scores at once, as a replay buffer does. Those of other ranks' examples are passed over."""
+        """Set some examples' scores at once, as a replay buffer does. Other ranks' examples are passed over."""
         places = checked_index(index, self.num_examples)
         values = _checks.non_negative_vector("scores", scores, len(places))
         if (mine := places % self.world_size == self.rank).any():

@@ -81,7 +81,7 @@ class AdaptiveShuffleSampler(BaseSampler):
         return torch.from_numpy(self._planned()[1] / len(self))
 
     def update(self, draw: Draw, scores: Any) -> None:
-        """Give the examples of ``draw`` scores that are at least 0, such as their losses. This never waits for a device.
+        """Give the examples of ``draw`` scores that are at least 0, such as their losses. No device is waited for.
 
         An example's scores in an epoch are averaged. Those for an epoch before the latest are dropped.
         """

@@ -98,7 +98,7 @@ class BaseSampler(Sampler[list[int]]):
         return self
 
     def metrics(self) -> dict[str, float | Tensor]:
-        """Return what ``TensorBoardLogger`` records. ``share_seen`` is the share of the examples that an epoch reaches."""
+        """Return what ``TensorBoardLogger`` records. ``share_seen`` is that of the examples in an epoch."""
         probabilities = self.probabilities
         return {"probabilities": probabilities, "share_seen": self._share_seen(probabilities.numpy())}
 

@@ -37,7 +37,7 @@ class _DrawOfOne(Draw, _NotATensor):
 
 
 def _collate_draws(draws: Any, *, collate_fn_map: Any = None) -> Draw:
-    return Draw(*(torch.stack(field) for field in list(zip(*draws, strict=True))[:2]))
+    return Draw(torch.stack([draw.index for draw in draws]), torch.stack([draw.weight for draw in draws]))
 
 
 class _WholeBatch(Sequence["_Sample"]):

@@ -54,7 +54,7 @@ class Draw(_DrawFields, metaclass=_AlsoFromFields):
     __slots__ = ()
 
     def to(self, device: torch.device | str, non_blocking: bool = True) -> Draw:
-        """Return the draw on a device, without waiting for it. ``non_blocking`` is there for frameworks that pass it."""
+        """Return the draw on a device, without waiting for it. ``non_blocking`` is for frameworks that pass it."""
         place = torch.device(device)
         return Draw(arriving(self.index, place), arriving(self.weight, place, working_dtype(place)), self.origin)
 

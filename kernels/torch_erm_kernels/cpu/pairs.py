@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..interface import Array
-from .jit import helper, kernel, prefetch
+from .jit import helper, kernel
 from .rows import Rows, centred, unsigned
-
-# How many rows ahead a kernel starts to fetch one.
-_LOOKAHEAD = 2
 
 
 @helper
@@ -106,19 +103,10 @@ def _add(values: Array, indices: Array | None, centres: Any, first: Any, end: An
             x[indices[q], c] += by * centred(values[q], centres, indices[q])
 
 
-@helper
-def _fetch_coming_row(X: Rows, offsets: Array, j: int, stop: int) -> None:
-    coming = min(j + _LOOKAHEAD, stop - 1)
-    if offsets[coming] < offsets[coming + 1]:
-        for q in range(np.int64(X[2][coming]), np.int64(X[2][coming + 1]), 64 // X[0].itemsize):
-            prefetch(X[0], q)
-
-
 @kernel
 def gather(X: Rows, offsets: Array, classes: Array, x: Array, out: Array, start: int, stop: int) -> None:
     values, indices, indptr, centres = X
     for j in range(start, stop):
-        _fetch_coming_row(X, offsets, j, stop)
         own = unsigned(offsets[j]), unsigned(offsets[j + 1])
         _gather_row(values, indices, centres, (indptr[j], indptr[j + 1]), x, classes, out, own)
 
@@ -127,7 +115,6 @@ def gather(X: Rows, offsets: Array, classes: Array, x: Array, out: Array, start:
 def scatter(X: Rows, offsets: Array, classes: Array, coefficients: Array, out: Array, start: int, stop: int) -> None:
     values, indices, indptr, centres = X
     for j in range(start, stop):
-        _fetch_coming_row(X, offsets, j, stop)
         for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
             _add(values, indices, centres, indptr[j], indptr[j + 1], out, unsigned(classes[p]), coefficients[p])
 

@@ -4,9 +4,9 @@ The steps are the very ones that three launches a batch would take, so each is a
 one program there is no order of programs, and a barrier between gather, update and scatter lets each see all that the
 last has written.
 
-Nor could any order make a gap false, here or in the other kernels. A gap is worked out afterwards, from the data, at the
-weights as they then stand, and from dual values that have first been moved into their domain. Whatever the steps did,
-the one is at least the optimum and the other at most. An update that is lost or late could only cost time.
+Nor could any order make a gap false, here or in the other kernels. A gap is worked out afterwards, from the data, at
+the weights as they then stand, and from dual values that have first been moved into their domain. Whatever the steps
+did, the one is at least the optimum and the other at most. An update that is lost or late could only cost time.
 """
 
 import triton.language as tl

@@ -1,4 +1,4 @@
-"""The three algorithms. Each sends its draws once. Small batches then share a launch, and large ones take three each."""
+"""The three algorithms. Each sends its draws once. Small batches then share a launch; a large one takes three."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
