@@ -51,9 +51,9 @@ def call_everything(code, matrix_type, dtype, index_type, k, length, *, in_runs=
     gpu.loss_terms(examples, table)
     if code < LossCode.SIGMOID:
         gpu.conjugate_total(examples, table)
-        gpu.sdca_steps(examples, batches, SdcaState(table, table, vector), SdcaSettings(vector, 1, 0, 0, 1))
+        gpu.sdca_steps(examples, batches, SdcaState(table, table, table[0]), SdcaSettings(vector, 1, 0, 0, 1))
     if code != LossCode.HINGE:
-        state = DfsdcaState(table, table, table, vector, vector, vector)
+        state = DfsdcaState(table, table, table, table[0], table[0], vector)
         gpu.dfsdca_steps(examples, batches, np.ones(n), state, DfsdcaSettings(0.1, 1, 1))
         gpu.coordinate_steps(examples, batches, table, table, vector, Penalty())
 

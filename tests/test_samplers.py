@@ -137,6 +137,7 @@ def test_setting_the_current_epoch_keeps_the_position(kind):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:AdaptiveSampler has had no scores")
 @pytest.mark.parametrize("block", [1 << 16, 12])
 def test_a_resume_anywhere_and_a_second_one_continue_the_stream(kind, block, monkeypatch):
     monkeypatch.setattr(_base, "_BLOCK", block)

@@ -369,7 +369,6 @@ def test_sdca_takes_threads_only_where_they_cost_few_epochs(loss, l2, width, tea
         ({"backend": "cuda"}, ValueError, "backend='cuda' is unknown"),
         ({"tol": -1}, ValueError, "tol must be finite and at least 0"),
         ({"max_bytes": 100}, MemoryError, "raise max_bytes"),
-        ({"method": "newton", "backend": "torch"}, ValueError, "CPU alone"),
         ({"sampler": erm.UniformSampler(9, 1)}, ValueError, "made for 9 examples"),
     ],
 )

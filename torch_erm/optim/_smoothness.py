@@ -21,7 +21,7 @@ def checked_smoothness(smoothness: Any, like: Tensor) -> tuple[Tensor, Tensor | 
             raise ValueError(f"smoothness must be a number, {count} numbers or {count} × {count}, not {array.shape}.")
         return torch.tensor(_checks.non_negative_vector("smoothness", array.reshape(-1))).to(like), None
     _checks.require("smoothness", array, np.isfinite(array), "finite")
-    matrix, slack = torch.tensor((array + array.T) / 2), 1e-5 * np.abs(array).max()
+    matrix, slack = torch.from_numpy((array + array.T) / 2), 1e-5 * np.abs(array).max()
     if np.abs(array - array.T).max() > slack or torch.linalg.eigvalsh(matrix)[0] < -slack:
         raise ValueError("smoothness must be symmetric and positive semidefinite when it is a matrix.")
     diagonal = matrix.diagonal().clamp(min=0)

@@ -35,7 +35,7 @@ def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
     """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows. ``a_j`` is the row and a 1, ``width`` in all."""
     pairs = squared_lengths(X[2], rows) / 2
     if pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + 3 * width):
-        total, length = torch.zeros(width, width, dtype=torch.float64), max(256, _BLOCK // width)
+        total, length = torch.from_numpy(np.zeros((width, width))), max(256, _BLOCK // width)
         roots, buffer = np.sqrt(weights), np.empty((min(length, len(rows)), width))
         for start in range(0, len(rows), length):
             part = rows[start : start + length]
