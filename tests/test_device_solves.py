@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn.datasets import dump_svmlight_file
 
 import plain
 import torch_erm as erm
 from cases import data_file, known_optima, real_problem, small_data
 from devices import on_a_device, sent
+from ranks import results
 from simulated import counts
 from torch_erm.sklearn import ERMClassifier, ERMRegressor
 
@@ -154,3 +156,16 @@ def test_the_hosts_numbers_go_where_the_group_can_sum_them(configuration, monkey
 
     monkeypatch.setattr(_ranks.dist, "get_backend_config", lambda group: configuration)
     assert _ranks.device_for(torch.zeros(1), None).type == configuration.partition(":")[0]
+
+
+def read_onto(rank, world_size, path, device):
+    problem = erm.ShardedProblem.from_libsvm(path, device=device, loss="logistic", l2=0.05)
+    return problem.device.type, erm.solve(problem, backend="torch").objective
+
+
+def test_a_sharded_file_is_read_onto_a_device(tmp_path):
+    X, y = small_data()
+    dump_svmlight_file(X, y, str(tmp_path / "rows.txt"))
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    optimum = pytest.approx(plain.optimum(X, y, loss="logistic", l2=0.05), rel=2e-6)
+    assert results(read_onto, 2, tmp_path / "rows.txt", device) == [(device, optimum)] * 2
