@@ -1,6 +1,7 @@
 """What a large probe costs: all of aloi in gradient passes, and a memory map that is larger than ``max_bytes``."""
 
 import argparse
+import ctypes
 import tempfile
 import threading
 import time
@@ -18,6 +19,8 @@ from workloads import aloi
 
 def measured(task: Callable[[], erm.Result]) -> tuple[erm.Result, float, int]:
     """Return the seconds too, and the peak growth of the memory that no file backs, which leaves a memory map out."""
+    # Memory that the allocator has kept would hide the growth.
+    ctypes.CDLL(None).malloc_trim(0)
     before = peak = memory_status("RssAnon")
     is_done = threading.Event()
 
