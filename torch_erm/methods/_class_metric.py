@@ -53,6 +53,17 @@ class ClassMetric:
             self._pulled = self._divided(self.means)
             self._stiffness = (self._pulled * self.means).sum(1, keepdim=True) + 1 / self.sizes
 
+    @property
+    def leverage_of_the_mean(self) -> float:
+        """The product of the mean row, divided by the metric, with itself."""
+        shares = 1.0 if self.has_bias else 1 - 1 / (self.sizes * self._stiffness)
+        return float((shares / self.sizes).mean())
+
+    @property
+    def mean_leverage(self) -> float:
+        """The same for a row, on average."""
+        return float((self._scales * self.variances).sum(1).mean()) + self.leverage_of_the_mean
+
     def solve(self, slope: Tensor) -> Tensor:
         """Divide by the metric. The last two axes are outputs × (features + 1)."""
         of_weight, of_bias = slope[..., :-1], slope[..., -1:]

@@ -136,8 +136,11 @@ class InBlocks:
 
     def _here(self) -> Reading:
         if self._reading is None:
-            self._reading = self._read(self._start)
+            self._reading = self._first_reading(self._start)
         return self._reading
+
+    def _first_reading(self, x: Tensor) -> Reading:
+        return self._read(x)
 
     def _value(self) -> float:
         return float(self._here().values.sum())
@@ -201,14 +204,16 @@ class InBlocks:
         objective, since = self.objective, self._work - self._work_at_fit
         is_paid = since >= max(work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * self._work)
         if self._metric is None or (is_paid and not self._is_metric_final):
-            x, takes_all = self._here().x, self._takes_all_rows()
-            sample = (None, objective.mass_tensor) if takes_all else self._sample()
-            are_alike = self._work <= 1 and x.is_cpu and not bool(x[:, :-1].any())
-            self._metric = fit_metric(Curvatures(self._reader, x, *sample), x, are_alike=are_alike)
-            self._is_metric_final = takes_all and objective.loss.has_constant_curvature
+            self._metric = self._fitted_metric(self._here().x, self._here().losses)
+            self._is_metric_final = self._takes_all_rows() and objective.loss.has_constant_curvature
             self._rows *= _GROWTH
             self._work_at_fit = self._work
         return self._metric
+
+    def _fitted_metric(self, x: Tensor, losses: Tensor | None) -> ClassMetric:
+        sample = (None, self.objective.mass_tensor) if self._takes_all_rows() else self._sample(losses)
+        are_alike = self._work <= 1 and x.is_cpu and not bool(x[:, :-1].any())
+        return fit_metric(Curvatures(self._reader, x, *sample), x, are_alike=are_alike)
 
     def _takes_all_rows(self) -> bool:
         """A sample would miss a wide matrix's rare columns, and make a device wait."""
@@ -217,12 +222,12 @@ class InBlocks:
             return True
         return objective.loss.has_constant_curvature and work_of_a_fit(objective, math.inf) <= _CHEAP_FIT
 
-    def _sample(self) -> tuple[Tensor | None, Tensor]:
+    def _sample(self, losses: Tensor | None) -> tuple[Tensor | None, Tensor]:
         """Return some rows, by their likely part in the Hessian, and the masses with which they stand for all."""
         objective, mass = self.objective, self.objective.host_mass
         scores = mass * (objective.data.squared_norms + objective.mean_squared_norm + 1e-300)
-        if objective.loss.is_classification:
-            scores *= _arrays.to_host(self._here().losses).clip(max=1) + _EASY
+        if losses is not None and objective.loss.is_classification:
+            scores *= _arrays.to_host(losses).clip(max=1) + _EASY
         chances = np.minimum(scores * (self._rows / objective.ranks.sum(float(scores.sum()))), 1)
         if chances.sum() < 1:
             return None, objective.mass_tensor

@@ -17,6 +17,7 @@ from ._class_metric import ClassMetric
 from ._in_blocks import InBlocks, Reading
 from ._pair_model import PairModel
 from ._pair_sample import Drawing, PairSample
+from ._softmax_start import SoftmaxSteps, can_start_by_steps
 
 # The pairs take at most this share of the room, at this many numbers each.
 _SHARE_OF_ROOM = 1 / 2
@@ -37,7 +38,9 @@ _LEAST_LEVERAGE = 0.2
 # The model's slope is cut to this share, in at most so many sweeps.
 _ACCURACY = 0.3
 _MOST_SWEEPS = 40
-_FIRST_DAMPING = 1.0
+# At zero weights, and from any other start.
+_COLD_DAMPING = 1.0
+_WARM_DAMPING = 0.02
 # Below the first share of its promise a step was poor, and above the second good. The damping follows.
 _POOR = 0.4
 _GOOD = 0.7
@@ -63,7 +66,7 @@ class SampledPairs(InBlocks):
         assert labels is not None
         self._labels = labels.numpy()
         self._pairs = _FIRST_PAIRS * math.sqrt(objective.num_outputs)
-        self._damping = _FIRST_DAMPING
+        self._damping = _WARM_DAMPING
         self._failures = 0
         self._fitted: ClassMetric | None = None
         self._leverages = np.ones(objective.num_examples)
@@ -74,6 +77,25 @@ class SampledPairs(InBlocks):
     def _restart(self, x: Tensor, dtype: torch.dtype) -> None:
         super()._restart(x, dtype)
         self._sample_here = None
+
+    def _first_reading(self, x: Tensor) -> Reading:
+        if bool(x[:, :-1].any()):
+            return self._read(x)
+        if can_start_by_steps(self.objective):
+            steps = SoftmaxSteps(self.objective, x, self._fitted_metric(x, None), self._random())
+            stepped = steps.run().to(x.dtype)
+            self._work += steps.epochs
+            del steps
+            of_constants = -float(
+                np.einsum("j,j", self.objective.host_mass, x[:, -1].log_softmax(0).numpy()[self._labels])
+            )
+            if (
+                bool(stepped.isfinite().all())
+                and (reading := self._read(self._centred(stepped))).values[0] < of_constants
+            ):
+                return reading
+        self._damping = _COLD_DAMPING
+        return self._read(x)
 
     def _iterate(self) -> None:
         here = self._here()

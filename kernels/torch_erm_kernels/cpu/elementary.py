@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,10 @@ _LOG_2_LOW = -4.2009150726810846e-11
 _ROUNDER = 1.5 * 2.0**52
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_SINGLE_ROUNDER = np.float32(1.5 * 2.0**23)
+_SINGLE_LOG_2 = np.float32(math.log(2))
+_SINGLE_TWOS_FOR_ONE = np.float32(1 / math.log(2))
+_ROUGH_SERIES = tuple(map(np.float32, _EXP_SERIES[-6:]))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
@@ -27,6 +32,16 @@ def exp_of_negative(x: float) -> float:
     for coefficient in _EXP_SERIES:
         series = series * rest + coefficient
     return series * float(np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64))
+
+
+@ordered_helper
+def rough_exp(x: Any) -> Any:
+    """Return ``exp(x)`` in float32 to five digits, for ``|x| <= 80``."""
+    shifted = np.float32(x * _SINGLE_TWOS_FOR_ONE + _SINGLE_ROUNDER)
+    rest, series = x - (shifted - _SINGLE_ROUNDER) * _SINGLE_LOG_2, np.float32(0)
+    for coefficient in _ROUGH_SERIES:
+        series = series * rest + coefficient
+    return series * np.int32((shifted.view(np.int32) + 127) << 23).view(np.float32)
 
 
 @ordered_helper
