@@ -14,6 +14,8 @@ import numpy as np
 Fit = Callable[[Any, np.ndarray, float], tuple[Any, Any]]
 CORES = os.cpu_count() or 1
 MANY = 100_000
+# The most features for a peer that holds a d × d matrix.
+NARROW = 10_000
 
 
 def contenders(shape: tuple[int, int], loss: str, l2: float, l1: float, fit_intercept: bool) -> dict[str, Fit]:
@@ -21,7 +23,7 @@ def contenders(shape: tuple[int, int], loss: str, l2: float, l1: float, fit_inte
     n, d = shape
     options = {"loss": loss, "l2": l2, "l1": l1, "fit_intercept": fit_intercept}
     found = {} if fit_intercept else _liblinear(n, loss, l2, l1)
-    for package in (_sklearn, _sparse_specialists, _cyanure, _snapml):
+    for package in (_intelex, _sklearn, _sparse_specialists, _glum, _cyanure, _snapml):
         found |= package(n, d, **options)
     return found
 
@@ -101,6 +103,32 @@ def _sklearn(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: boo
             {} if loss == "hinge" else {"sklearn LinearSVC": model(dual=False)}
         )
     return {}
+
+
+def _intelex(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: bool) -> dict[str, Fit]:
+    """Where it has no code of its own, it falls back on scikit-learn's."""
+    shared = {"fit_intercept": fit_intercept, "max_iter": MANY}
+    if loss in ("logistic", "multinomial") and not l1:
+        model = functools.partial(_estimator, "sklearnex.linear_model.LogisticRegression", C=1 / (n * l2), **shared)
+        return {f"intelex {solver}": model(solver=solver) for solver in ("newton-cg", "lbfgs")}
+    if loss == "squared" and l1:
+        strength = {"alpha": l1 + l2, "l1_ratio": l1 / (l1 + l2)}
+        return {"intelex ElasticNet": _estimator("sklearnex.linear_model.ElasticNet", **strength, **shared)}
+    # It always forms the d × d matrix.
+    is_ridge = loss == "squared" and d <= NARROW
+    return {"intelex Ridge": _estimator("sklearnex.linear_model.Ridge", alpha=n * l2, **shared)} if is_ridge else {}
+
+
+def _glum(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: bool) -> dict[str, Fit]:
+    def fit(X: Any, y: np.ndarray, tol: float) -> tuple[Any, Any]:
+        from glum import GeneralizedLinearRegressor
+
+        family, targets = ("normal", y) if loss == "squared" else ("binomial", (y > 0).astype(float))
+        strength = {"alpha": l1 + l2, "l1_ratio": l1 / (l1 + l2), "fit_intercept": fit_intercept}
+        model = GeneralizedLinearRegressor(family=family, gradient_tol=tol, max_iter=1000, **strength).fit(X, targets)
+        return model.coef_[None], model.intercept_
+
+    return {"glum": fit} if loss in ("squared", "logistic") and d <= NARROW else {}
 
 
 def _sparse_specialists(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: bool) -> dict[str, Fit]:

@@ -2,14 +2,20 @@
 
 Every run warms up and then decays its rate linearly to 0, so a shorter run is a schedule of its own. Each arm's rate is
 the best by training loss on a seed that is not reported, in steps of a factor 2. The goal is what shuffling reaches on
-the middle schedule, and an arm's seconds to it are interpolated between its own schedules.
+the third schedule, and an arm's steps to it are interpolated between its own schedules.
+
+The seconds are those steps times the arm's seconds for a step, planning included. They are timed apart, with the arms
+taking turns every few steps, as a machine's speed can drift by more than the arms differ.
 """
 
 import argparse
+import itertools
+import json
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +27,12 @@ from timing import print_machine, print_row
 from workloads import fashion_mnist, imdb_reviews
 
 BATCH = 128
+STEPS_IN_A_TURN = 20
+TIMED_STEPS = 1000
 Split = tuple[Tensor, Tensor]
 # A batch's indices, and what turns its losses into the one to send backward.
 Batch = tuple[Tensor, Callable[[Tensor], Tensor]]
+Arm = Callable[[int, int], Iterator[list[Batch]]]
 
 
 class Task(NamedTuple):
@@ -128,11 +137,8 @@ ARMS = {
 }
 
 
-def train(task: Task, arm: Callable[..., Iterator[list[Batch]]], epochs: int, rate: float, seed: int) -> list[float]:
-    """Return the seconds, the final training loss and the test accuracy."""
-    torch.manual_seed(seed)
-    model, (X, y) = task.network(), task.training
-    optimizer, start = torch.optim.Adam(model.parameters(), fused=True), time.perf_counter()
+def steps_of(task: Task, model: nn.Module, arm: Arm, epochs: int, rate: float) -> Iterator[None]:
+    (X, y), optimizer = task.training, torch.optim.Adam(model.parameters(), fused=True)
     for epoch, batches in enumerate(arm(len(y), epochs)):
         for place, (index, mean) in enumerate(batches):
             progress = (epoch + (place + 0.5) / len(batches)) / epochs
@@ -141,14 +147,32 @@ def train(task: Task, arm: Callable[..., Iterator[list[Batch]]], epochs: int, ra
             outputs = model(task.augment(X.index_select(0, index)))
             mean(F.cross_entropy(outputs, y[index], reduction="none")).backward()
             optimizer.step()
-    seconds = time.perf_counter() - start
+            yield
+
+
+def train(task: Task, arm: Arm, epochs: int, rate: float, seed: int) -> list[float]:
+    """Return the steps, the final training loss and the test accuracy."""
+    torch.manual_seed(seed)
+    model, (X, y) = task.network(), task.training
+    steps = sum(1 for _ in steps_of(task, model, arm, epochs, rate))
     with torch.no_grad():
         on_training, on_test = (torch.cat([*map(model.eval(), x.split(1000))]) for x in (X, task.test[0]))
     accuracy = float((on_test.argmax(1) == task.test[1]).double().mean())
-    return [seconds, float(F.cross_entropy(on_training, y)), 100 * accuracy]
+    return [steps, float(F.cross_entropy(on_training, y)), 100 * accuracy]
 
 
-def tuned_rate(task: Task, arm: Callable[..., Iterator[list[Batch]]], epochs: int) -> float:
+def seconds_for_a_step(task: Task, rates: dict[str, float]) -> dict[str, float]:
+    runs = {arm: steps_of(task, task.network(), ARMS[arm][0], 100, rate) for arm, rate in rates.items()}
+    seconds = dict.fromkeys(runs, 0.0)
+    for turn in range(TIMED_STEPS // STEPS_IN_A_TURN + 1):
+        for arm, run in runs.items():
+            start = time.perf_counter()
+            list(itertools.islice(run, STEPS_IN_A_TURN))
+            seconds[arm] += (time.perf_counter() - start) / TIMED_STEPS * (turn > 0)
+    return seconds
+
+
+def tuned_rate(task: Task, arm: Arm, epochs: int) -> float:
     """Walk from the first rate until both of the best one's neighbours are worse."""
     losses: dict[float, float] = {}
     best = task.first_rate
@@ -166,41 +190,62 @@ def seconds_to(goal: float, seconds: np.ndarray, values: np.ndarray) -> float:
     return float(np.exp(np.interp(goal, values[pair], np.log(seconds[pair]))))
 
 
+def trained(task: Task, seeds: int, scale: float) -> dict[str, Any]:
+    """Return each arm's rate, its schedules, and what each seed reached on each. Nothing here is timed."""
+    lengths = {arm: [round(task.epochs * scale * share) for share in shares] for arm, (_, shares) in ARMS.items()}
+    arms = {}
+    for arm, (batches, _) in ARMS.items():
+        rate = tuned_rate(task, batches, lengths["shuffled"][1])
+        runs = [[train(task, batches, epochs, rate, seed) for epochs in lengths[arm]] for seed in range(seeds)]
+        arms[arm] = {"rate": rate, "epochs": lengths[arm], "runs": runs}
+    return arms
+
+
+def report(name: str, task: Task, arms: dict[str, Any]) -> None:
+    prices, times = seconds_for_a_step(task, {arm: each["rate"] for arm, each in arms.items()}), {}
+    _, goal_loss, goal_accuracy = np.mean(arms["shuffled"]["runs"], 0)[2]
+    for arm, each in arms.items():
+        steps, losses, accuracies = np.mean(each["runs"], 0).T
+        seconds = steps * prices[arm]
+        times[arm] = [
+            seconds_to(math.log(goal_loss), seconds, np.log(losses)),
+            seconds_to(-goal_accuracy, seconds, -accuracies),
+        ]
+        schedules = zip(each["epochs"], seconds, losses, accuracies, strict=True)
+        cells = "; ".join(f"{epochs}: {s:.1f}, {loss:.3f}, {right:.2f}" for epochs, s, loss, right in schedules)
+        gains = [theirs / own or "not reached" for theirs, own in zip(times["shuffled"], times[arm], strict=True)]
+        print_row([name, arm, each["rate"], prices[arm] / prices["shuffled"], cells, *gains])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=list(TASKS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="multiplies all the schedules")
+    parser.add_argument("--runs", type=Path, help="keep the training runs in this file, and reuse those that it has")
     options = parser.parse_args()
     print_machine()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    header = ["Task", "Arm", "Rate", "Epochs: seconds, loss, accuracy", "Sooner to the loss", "To the accuracy"]
+    header = [
+        "Task",
+        "Arm",
+        "Rate",
+        "A step",
+        "Epochs: seconds, loss, accuracy",
+        "Sooner to the loss",
+        "To the accuracy",
+    ]
     print_row(header)
     print_row(["---"] * len(header))
+    kept = json.loads(options.runs.read_text()) if options.runs and options.runs.exists() else {}
     for name in options.only:
-        task = TASKS[name]()
-        lengths = {arm: [round(task.epochs * options.scale * share) for share in ARMS[arm][1]] for arm in ARMS}
-        rates = {arm: tuned_rate(task, ARMS[arm][0], lengths["shuffled"][1]) for arm in ARMS}
-        # Seed by seed, so that the machine's moods fall on all arms alike.
-        runs = [
-            {arm: [train(task, ARMS[arm][0], epochs, rates[arm], seed) for epochs in lengths[arm]] for arm in ARMS}
-            for seed in range(options.seeds)
-        ]
-        means = {arm: np.mean([run[arm] for run in runs], 0) for arm in ARMS}
-        goal, times = means["shuffled"][2], {}
-        for arm, table in means.items():
-            seconds, losses, accuracies = table.T
-            times[arm] = [
-                seconds_to(math.log(goal[1]), seconds, np.log(losses)),
-                seconds_to(-goal[2], seconds, -accuracies),
-            ]
-            cells = [
-                f"{epochs}: {s:.1f}, {loss:.3f}, {right:.2f}"
-                for epochs, (s, loss, right) in zip(lengths[arm], table, strict=True)
-            ]
-            gains = [theirs / own or "not reached" for theirs, own in zip(times["shuffled"], times[arm], strict=True)]
-            print_row([name, arm, rates[arm], "; ".join(cells), *gains])
+        task, key = TASKS[name](), f"{name}, {options.seeds} seeds, scale {options.scale}"
+        if key not in kept:
+            kept[key] = trained(task, options.seeds, options.scale)
+        if options.runs:
+            options.runs.write_text(json.dumps(kept))
+        report(name, task, kept[key])
 
 
 if __name__ == "__main__":

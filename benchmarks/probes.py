@@ -30,6 +30,8 @@ from timing import print_machine, print_row, print_table
 from workloads import aloi, fashion_mnist, libsvm, sections
 
 ERRORS = (1e-4, 1e-6)
+# A solve of more seconds is not repeated: its own record is read, and a set-up and a proof are added.
+LONG = 10
 # No setting of ours was chosen with a look at these.
 SET_ASIDE = ("network", "aloi-1000")
 
@@ -190,6 +192,8 @@ def our_seconds(X: Any, y: np.ndarray, l2: float, tight: erm.Result, error: floa
     """Stop at the first iteration of the tight solve that was accurate, as a loose tolerance would, and prove a gap."""
     optimum = tight.objective - tight.gap
     first = next(record.epoch for record in tight.history if record.objective / optimum - 1 <= error)
+    if (seconds := tight.history[first].seconds) > LONG:
+        return seconds + ours(X, y, l2, warm_start=tight, max_epochs=0)[0]
     for epochs in range(first, len(tight.history)):
         seconds, result = ours(X, y, l2, tol=error / 100, max_epochs=epochs)
         if objective(X, y, l2, result.weight, result.bias) / optimum - 1 <= error:

@@ -8,19 +8,16 @@ import argparse
 import collections
 import json
 import math
-import multiprocessing
-import os
-import pickle
 import statistics
-import tempfile
 import time
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.special
 
+from apart import Worker
 from contenders import contenders, ours
 from timing import print_machine, print_row, print_table
 
@@ -42,76 +39,46 @@ def objective(X: Any, y: np.ndarray, weight: Any, bias: Any, options: dict[str, 
     if options["loss"] == "multinomial":
         losses = -scipy.special.log_softmax(z, 1)[np.arange(len(y)), np.unique(y, return_inverse=True)[1]]
     else:
-        losses = LOSSES[options["loss"]](z[:, 0], y)
+        losses = LOSSES[options["loss"]](z, y.reshape(z.shape)).sum(1)
     return float(losses.mean() + options["l2"] / 2 * (weight**2).sum() + options["l1"] * np.abs(weight).sum())
 
 
-def serve(connection: Any) -> None:
-    warnings.simplefilter("ignore")
-    for stream in (1, 2):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-    loaded, warm = None, set()
-    while True:
-        path, name, tol = connection.recv()
-        if path != loaded:
-            loaded, (X, y, options) = path, pickle.loads(Path(path).read_bytes())
+def timed(data: Any, name: str, tol: float, is_first: bool, started: Callable[[], None]) -> tuple[float, float]:
+    X, y, options = data
 
-        def fit(X: Any, y: np.ndarray, tol: float, name: str = name, options: Any = options) -> Any:
-            is_ours = name.startswith("ours")
-            return (ours(name.split()[1], **options) if is_ours else contenders(X.shape, **options)[name])(X, y, tol)
+    def fit(X: Any, y: np.ndarray, tol: float) -> Any:
+        is_ours = name.startswith("ours")
+        return (ours(name.split()[1], **options) if is_ours else contenders(X.shape, **options)[name])(X, y, tol)
 
-        try:
-            if (path, name) not in warm:
-                # Imports and compilation happen here, off the clock.
-                warm.add((path, name))
-                rows = slice(None, None, 1 if name.startswith("ours") and X.size < 5e6 else max(1, len(y) // 200))
-                fit(X[rows][:, :999] if name.startswith("skglm") else X[rows], y[rows], 1e-2)
-            connection.send("started")
-            # A short run right after a pause mostly times the waking of caches and threads, so it is repeated.
-            times: list[float] = []
-            while sum(times) < 0.2 and len(times) < 5:
-                start = time.perf_counter()
-                model = fit(X, y, tol)
-                times.append(time.perf_counter() - start)
-            connection.send((statistics.median_low(times), objective(X, y, *model, options)))
-        except Exception as error:
-            connection.send(f"{type(error).__name__}: {error}"[:100])
+    if is_first:
+        # Imports and compilation happen here, off the clock.
+        rows = slice(None, None, 1 if name.startswith("ours") and X.size < 2e7 else max(1, len(y) // 200))
+        fit(X[rows][:, :999] if name.startswith(("skglm", "glum")) else X[rows], y[rows], 1e-2)
+    started()
+    # A short run right after a pause mostly times the waking of caches and threads, so it is repeated.
+    times: list[float] = []
+    while sum(times) < 0.1 and len(times) < 9:
+        start = time.perf_counter()
+        model = fit(X, y, tol)
+        times.append(time.perf_counter() - start)
+    return statistics.median_low(times), objective(X, y, *model, options)
 
 
 class Workers:
-    def __init__(self) -> None:
-        self._running: dict[str, Any] = {}
-        self._last = ""
+    """One for each package."""
 
-    def run(self, path: str, name: str, tol: float, cap: float) -> tuple[float, float] | str:
+    def __init__(self) -> None:
+        self._workers: dict[str, Worker] = collections.defaultdict(Worker)
+        self._warm: dict[str, Any] = {}
+
+    def run(self, data: Any, name: str, tol: float, cap: float) -> tuple[float, float] | str:
         """Return the seconds and the objective, or why there are none."""
-        package = name.split()[0]
-        if package not in self._running:
-            context = multiprocessing.get_context("spawn")
-            near, far = context.Pipe()
-            self._running[package] = context.Process(target=serve, args=(far,), daemon=True), near
-            self._running[package][0].start()
-            far.close()
-        process, connection = self._running[package]
-        # Another package's idle threads spin for a while.
-        time.sleep(0.15 * (package != self._last))
-        self._last = package
-        connection.send((path, name, tol))
-        try:
-            answer = connection.recv() if connection.poll(300) else "started"
-            if answer != "started" or connection.poll(cap):
-                return connection.recv() if answer == "started" else answer
-            answer = f"over {cap:.3g} s"
-        except EOFError:
-            answer = "crashed"
-        process.kill()
-        process.join()
-        del self._running[package]
-        return answer
+        is_first, self._warm[name] = self._warm.get(name) is not data, data
+        return self._workers[name.split()[0]].holding(data).run(timed, (name, tol, is_first), cap)
 
 
 def loosest_tolerance(
-    workers: Workers, path: str, name: str, optimum: float, cap: float, rival: float, trace: list[tuple[float, float]]
+    workers: Workers, data: Any, name: str, optimum: float, cap: float, rival: float, trace: list[tuple[float, float]]
 ) -> tuple[float, float] | str:
     """Return the tolerance and its seconds. A solver drops out once it is clearly slower than ``rival``.
 
@@ -119,7 +86,7 @@ def loosest_tolerance(
     """
 
     def attempt(tol: float) -> str | None:
-        outcome = workers.run(path, name, tol, min(cap, 2 * rival + 1))
+        outcome = workers.run(data, name, tol, min(cap, 2 * rival + 1))
         if isinstance(outcome, str):
             return outcome
         trace.append((outcome[0], outcome[1] / optimum - 1))
@@ -141,12 +108,10 @@ def loosest_tolerance(
     return f"stalls at an error of {trace[-1][1]:.0e}"
 
 
-def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: int, peers: list[str]) -> dict[str, Any]:
+def compare(workers: Workers, workload: Any, cap: float, repeats: int, peers: list[str]) -> dict[str, Any]:
     import torch_erm as erm
 
-    X, y, options = workload.load()
-    path = str(Path(tempfile.mkdtemp(dir=folder), "data"))
-    Path(path).write_bytes(pickle.dumps((X, y, options), protocol=5))
+    X, y, options = data = workload.load()
     default = erm.solve(erm.Problem(X, y, **options), seed=0)
     optimum = workload.optimum
     if optimum is None:
@@ -154,11 +119,11 @@ def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: i
         optimum = objective(X, y, tight.weight.numpy(), tight.bias.numpy(), options)
     found, traces, rival = {}, collections.defaultdict(list), math.inf
     for name in (name for name in contenders(X.shape, **options) if any(part in name for part in peers)):
-        found[name] = loosest_tolerance(workers, path, name, optimum, cap, rival, traces[name])
+        found[name] = loosest_tolerance(workers, data, name, optimum, cap, rival, traces[name])
         rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
     for name in ["ours auto", *["ours residues", "ours shuffled"] * (default.method == "sdca")]:
         patience = 20 * found["ours auto"][1] if "ours auto" in found else math.inf
-        found[name] = loosest_tolerance(workers, path, name, optimum, cap, patience, traces[name])
+        found[name] = loosest_tolerance(workers, data, name, optimum, cap, patience, traces[name])
     finalists = {
         name: outcome[0]
         for name, outcome in found.items()
@@ -168,9 +133,8 @@ def compare(workers: Workers, workload: Any, folder: str, cap: float, repeats: i
     times: dict[str, list[float]] = {name: [] for name in finalists}
     for _ in range(repeats):
         for name, tol in finalists.items():
-            outcome = workers.run(path, name, tol, cap)
+            outcome = workers.run(data, name, tol, cap)
             times[name].append(math.inf if isinstance(outcome, str) else outcome[0])
-    Path(path).unlink()
     seconds = {name: statistics.median(each) for name, each in times.items()}
     return {
         "name": workload.name,
@@ -237,7 +201,9 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="also write every solver's outcome here")
     parser.add_argument("--plot", type=Path, help="also draw error against time, for some of the problems")
     options = parser.parse_args()
-    print_machine("scikit-learn", "liblinear-multicore", "cyanure", "snapml", "skglm", "celer")
+    print_machine(
+        "scikit-learn", "liblinear-multicore", "cyanure", "snapml", "skglm", "celer", "glum", "scikit-learn-intelex"
+    )
     header = [
         "Problem",
         "Method",
@@ -251,13 +217,12 @@ def main() -> None:
     records, workers = [], Workers()
     print_row(header)
     print_row(["---"] * len(header))
-    with tempfile.TemporaryDirectory() as folder:
-        for workload in workloads():
-            if any(part in workload.name for part in options.only):
-                records.append(compare(workers, workload, folder, options.cap, options.repeats, options.peers))
-                print_row(row_of(records[-1]))
-                if options.json:
-                    options.json.write_text(json.dumps(records, indent=1))
+    for workload in workloads():
+        if any(part in workload.name for part in options.only):
+            records.append(compare(workers, workload, options.cap, options.repeats, options.peers))
+            print_row(row_of(records[-1]))
+            if options.json:
+                options.json.write_text(json.dumps(records, indent=1))
     print()
     summarise(records)
     if options.plot:

@@ -107,9 +107,19 @@ def workloads() -> Iterator[Workload]:
         for factor in (1, 0.01):
             yield Workload(f"imdb {loss} l2={factor}/n", functools.partial(_with_options, imdb, loss, factor))
     yield Workload("fashion multinomial l2=1/n +b", functools.partial(_with_options, fashion_mnist, "multinomial", 1))
+    for n, d, k in ((100_000, 100, 1), (100, 20_000, 1), (10_000, 500, 300)):
+        yield Workload(f"ridge {n:,} × {d:,}{f', {k} targets' * (k > 1)} +b", functools.partial(_ridge, n, d, k))
     for power in (7, 8):
         load = functools.partial(_with_options, functools.partial(text_like, 10**power), "logistic", 1)
         yield Workload(f"text-1e{power} logistic l2=1/n", load)
+
+
+def _ridge(n: int, d: int, k: int) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """Columns that share a factor, and targets that are half noise."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d)) + rng.standard_normal((n, 1))
+    Y = X @ rng.standard_normal((d, k)) / d**0.5 + rng.standard_normal((n, k))
+    return X, Y[:, 0] if k == 1 else Y, {"loss": "squared", "l2": 1 / n, "l1": 0.0, "fit_intercept": True}
 
 
 def _from_line(line: dict[str, Any]) -> tuple[Any, np.ndarray, dict[str, Any]]:

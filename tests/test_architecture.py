@@ -63,9 +63,16 @@ def name_tests(sources):
 
 def strengths_read(sources):
     """Return each use of a problem's or a penalty's l1 or l2 where the penalty should be asked."""
-    # These are the elastic net's own inner solvers and bound, and the place where a path sets its strengths.
-    allowed = {"methods/_gram_descent.py", "methods/_column_descent.py", "methods/_working_set.py", "solver/_solve.py"}
+    # These are the elastic net's own inner solvers and bound, and the places that set or report a strength.
+    allowed = {"methods/_gram_descent.py", "methods/_column_descent.py", "methods/_working_set.py"}
     allowed |= {"methods/_tight_bound.py", "methods/_block_proximal.py"}
+    allowed |= {
+        "solver/_grid.py",
+        "solver/_path.py",
+        "solver/_cross_validation.py",
+        "solver/_run.py",
+        "solver/_absent.py",
+    }
     layers = {"methods", "solver", "_duality.py", "_objective.py", "_intercept.py"}
     return [
         f"{name}: {ast.unparse(node)}"
@@ -79,7 +86,7 @@ def sums_over_ranks(sources):
     return [
         name
         for name, text in sources.items()
-        if "torch.distributed" in text and layer_of(name) in ("methods", "solver")
+        if "torch.distributed" in text and layer_of(name) in ("methods", "shortcuts", "solver")
     ]
 
 

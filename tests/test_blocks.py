@@ -14,7 +14,7 @@ from cases import small_data
 from ranks import results
 from torch_erm import _survey
 from torch_erm._problem import objective_of
-from torch_erm.methods import _choice, _in_blocks
+from torch_erm.methods import _choice, _in_blocks, _sampled_pairs
 from torch_erm.methods._block_proof import prove_in_blocks
 from torch_erm.solver import _memory
 
@@ -214,3 +214,30 @@ def test_shards_go_through_blocks_too(options, backend):
     assert torch.equal(first.weight, second.weight)
     optimum = plain.optimum(*small_data(options["loss"], n=90, classes=4), **options)
     assert -1e-9 <= first.objective - optimum <= first.gap + 1e-9
+
+
+@pytest.mark.parametrize("options", [{}, {"fit_intercept": False}, {"sample_weight": np.arange(6000) % 3}])
+@pytest.mark.parametrize("form", [np.float32, np.float64, scipy.sparse.csr_array])
+def test_stochastic_steps_start_close_to_the_optimum(form, options):
+    X, y = clusters(6000, 48, 80)
+    result = erm.solve(erm.Problem(form(X), y, loss="multinomial", l2=1e-4, **options), seed=0)
+    assert result.converged
+    assert result.history[0].objective < 1.1 * result.objective < np.log(80) / 2
+
+
+def test_a_start_that_has_gone_wrong_is_dropped(monkeypatch):
+    monkeypatch.setattr(_sampled_pairs.SoftmaxSteps, "run", lambda steps: torch.randn(80, 49) * 100)
+    X, y = clusters(6000, 48, 80)
+    result = erm.solve(erm.Problem(X, y, loss="multinomial", l2=1e-4), seed=0)
+    assert result.converged
+    assert result.history[0].objective < np.log(80)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_ill_conditioned_features_get_the_joint_hessian(fit_intercept):
+    X, y = clusters(20_000, 12, 10, spread=2.0)
+    hidden = np.maximum(10 * X @ np.random.default_rng(1).standard_normal((12, 110)) + 12, 0).astype(np.float32)
+    problem = erm.Problem(hidden, y, loss="multinomial", l2=1e-6, fit_intercept=fit_intercept)
+    result = erm.solve(problem, tol=1e-5, seed=0, max_epochs=30)
+    assert result.converged
+    assert result.history[-1].passes < 500

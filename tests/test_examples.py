@@ -48,6 +48,14 @@ def test_linear_probe(example):
     assert found["accuracy"] > found["accuracies"][0] + 0.02
 
 
+def test_choose_penalty(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["choose_penalty.py"])
+    weight = example("choose_penalty")["chosen"].result.weight[0]
+    assert weight[[0, 1, 2, 5, 6, 7]].abs().min() > 2 * weight[8:].abs().max()
+    assert (tmp_path / "path.png").stat().st_size > 10_000
+
+
 def test_the_gpu_benchmark_runs_and_finds_parity():
     pytest.importorskip("triton")
     output = subprocess.check_output([sys.executable, ROOT / "benchmarks" / "gpu.py"], text=True)

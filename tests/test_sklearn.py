@@ -14,11 +14,11 @@ from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cases import small_data
-from torch_erm.sklearn import ERMClassifier, ERMRegressor
+from torch_erm.sklearn import ERMClassifier, ERMClassifierCV, ERMRegressor, ERMRegressorCV
 
 
 @pytest.mark.filterwarnings("ignore:Can't check dok sparse matrix")
-@parametrize_with_checks([ERMClassifier(), ERMRegressor()])
+@parametrize_with_checks([ERMClassifier(), ERMRegressor(), ERMClassifierCV(l2=[1, 0.01], cv=2), ERMRegressorCV(cv=3)])
 def test_estimator_checks(estimator, check):
     check(estimator)
 

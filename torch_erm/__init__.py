@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     from .samplers._draw import Draw as Draw
     from .samplers._importance import ImportanceSampler as ImportanceSampler
     from .samplers._uniform import UniformSampler as UniformSampler
+    from .solver._cross_validation import CrossValidation as CrossValidation
+    from .solver._cross_validation import cross_validate as cross_validate
+    from .solver._path import regularization_path as regularization_path
     from .solver._result import Result as Result
-    from .solver._solve import regularization_path as regularization_path
     from .solver._solve import solve as solve
     from .theory._advice import Advice as Advice
     from .theory._advice import advise as advise
@@ -62,8 +64,10 @@ _MODULES = {
     "samplers._draw": ["Draw"],
     "samplers._importance": ["ImportanceSampler"],
     "samplers._uniform": ["UniformSampler"],
+    "solver._cross_validation": ["CrossValidation", "cross_validate"],
+    "solver._path": ["regularization_path"],
     "solver._result": ["Result"],
-    "solver._solve": ["regularization_path", "solve"],
+    "solver._solve": ["solve"],
     "theory._advice": ["Advice", "advise"],
     "theory._steps": ["eso", "step_size"],
 }

@@ -57,6 +57,13 @@ def like(model: Values, values: Values) -> Values:
     return tensor.to(model) if tensor.is_floating_point() else tensor.to(model.device)
 
 
+def in_precision(values: Values, dtype: torch.dtype) -> Values:
+    """Return these very values if they have that precision already, which is single or double."""
+    if isinstance(values, Tensor):
+        return values.to(dtype)
+    return values.astype(np.float32 if dtype == torch.float32 else np.float64, copy=False)
+
+
 def zeros(model: Values, *shape: int) -> Values:
     return model.new_zeros(shape) if isinstance(model, Tensor) else np.zeros(shape, model.dtype)
 
@@ -96,12 +103,12 @@ def cholesky(matrix: Values) -> Values:
     """Return the upper factor of a positive semidefinite matrix, whose positive diagonal is raised as need be."""
     for boost in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
         diagonal_of(matrix)[:] *= 1 + boost
-        if (factor := _try_cholesky(matrix)) is not None:
+        if (factor := try_cholesky(matrix)) is not None:
             return factor
     return namespace(matrix).diag(diagonal_of(matrix) ** 0.5)
 
 
-def _try_cholesky(matrix: Values) -> Values | None:
+def try_cholesky(matrix: Values) -> Values | None:
     if not isinstance(matrix, Tensor) and len(matrix) <= dense.SMALL:
         return dense.small_cholesky(matrix)
     # The transposes cancel the change to and from LAPACK's order.

@@ -19,6 +19,9 @@ from ._intercept import bracket
 from ._loss import formulas_of, ignores_common_shift, is_compiled
 from ._objective import Objective, Point
 
+# A gap may be this multiple of tol, times the part of the objective that the scores account for. At tol=1e-6, that
+# holds the scores to 1% of their spread.
+LENIENCE = 100
 # Warm-started duals are shrunk by a power of 2 down to this one.
 _LEAST_EXPONENT = -20
 # Up to this multiple of a prediction, its terms' rounding averages out to less than the usual allowance.
@@ -88,6 +91,8 @@ def cancellation_allowance(objective: Objective, point: Point, affordable: float
 
     A rough bound, which spares a pass, is taken if it is ``affordable``.
     """
+    if point.summary is not None and point.summary.rounding:
+        return point.summary.rounding
     outputs = objective.mean_square_prediction(point)
     harmless = _CANCELLING**2 * (outputs + objective.target_size**2 + 1)
     terms = objective.mean_squared_norm * _arrays.dot(point.weight, point.weight)

@@ -22,6 +22,7 @@ from ._loss import Loss, kernel_form
 from ._penalties import Penalty
 from ._terms import Terms
 from .data._blocks import spans_of
+from .data._in_place import rows_at_a_time
 from .data._operator import Operator
 from .data._ranks import Ranks
 from .data._targets import Targets
@@ -45,12 +46,14 @@ class Trial(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """What is kept of a point's predictions and derivatives where they are worked out block by block."""
+    """What is kept of a point's predictions and derivatives where they are never all at hand."""
 
     mean_square_prediction: float
     mean_square_derivative: float
     part_of_scores: float
     gradient: Callable[[], Values]
+    # A bound on the objective's rounding, beyond what every gap allows for.
+    rounding: float = 0.0
 
 
 class Point(NamedTuple):
@@ -87,10 +90,21 @@ class Objective:
     room: float | None = None
 
     def but(self, **changes: Any) -> Objective:
-        return dataclasses.replace(self, **changes)
+        if not changes.keys() <= {"penalty", "room"}:
+            return dataclasses.replace(self, **changes)
+        # What has been worked out from the data carries over, as along a path.
+        changed = object.__new__(Objective)
+        vars(changed).update(vars(self), **changes)
+        vars(changed).pop("dual_passes", None)
+        return changed
 
     def with_targets(self, table: Tensor) -> Objective:
         return self.but(coded_targets=Targets.of_table(table))
+
+    def with_masses(self, mass: Array) -> Objective:
+        """Weigh this rank's examples by these, which are scaled to sum to 1 over all ranks."""
+        mass = mass / self.ranks.sum(float(mass.sum()))
+        return self.but(host_mass=mass, mass_tensor=torch.from_numpy(mass).to(self.mass_tensor), is_weighted=True)
 
     def on(self, backend_name: str) -> Objective:
         data = self.data
@@ -162,6 +176,14 @@ class Objective:
         """Each column's mean square."""
         return self.data.squares(self.mass)[:-1]
 
+    @property
+    def column_means(self) -> Values:
+        total = self.mass_tensor.new_zeros(1, self.data.width)
+        rows = self.num_examples if self.data.is_sparse else rows_at_a_time(self.data.stored)
+        for span in spans_of(self.num_examples, rows):
+            self.data.block(span, total.dtype).add_transposed_times(total, self.mass_tensor[span, None])
+        return self.own(self.ranks.sum(total[0]))
+
     @functools.cached_property
     def dual_passes(self) -> float:
         """The theory's ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
@@ -196,6 +218,8 @@ class Objective:
         if coded.labels is not None:
             shares = np.bincount(_arrays.to_host(coded.labels), self.host_mass, coded.num_outputs)
             return self.own(coded.of_others + (1 - coded.of_others) * self.ranks.sum(shares))
+        if self.loss.is_classification:
+            return self.mean(self.targets)
         mean = self.zeros(self.num_outputs)
         # The second round makes it exact for constant targets, where only an objective of exactly 0 can be certified.
         for _ in range(2):

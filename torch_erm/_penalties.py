@@ -215,3 +215,19 @@ class ElasticNet(Penalty):
 
     def _excess(self, slope: Values) -> Values:
         return slope - slope.clip(-self.l1, self.l1) if self.l1 else slope
+
+
+def progress_beyond(far: Penalty, near: Penalty, new: Penalty, *, is_least_squares: bool = False) -> float:
+    """Return how far the solution is likely to move on from ``near``'s, as a multiple of its move from ``far``'s.
+
+    The lasso's path is straight in ``l1`` between its kinks. Others are nearer to straight in the logarithm.
+    """
+    forms = [numbers for penalty in (far, near, new) if (numbers := penalty.kernel_form()) is not None]
+    if len(forms) < 3:
+        return 0.0
+    is_in_l1 = forms[0].l1 != forms[1].l1
+    strengths = [form.l1 if is_in_l1 else form.l2 for form in forms]
+    if not min(strengths) > 0:
+        return 0.0
+    first, second, third = strengths if is_in_l1 and is_least_squares else map(math.log, strengths)
+    return min(max((third - second) / (second - first), 0.0), 1.5) if first != second else 0.0

@@ -105,11 +105,7 @@ class Problem:
                 found = [shard.classes for shard in shards if shard.classes is not None]
                 classes = found[0] if len(found) == 1 else _targets.classes_in(np.concatenate(found))
                 targets = _targets.class_targets(labels, classes, couples_outputs=self.loss.couples_outputs)
-            outputs = targets.shape[1] if classes is None or targets.ndim == 2 else len(classes)
-            of_others = 0.0 if self.loss.couples_outputs else -1.0
-            stored = torch.from_numpy(targets)
-            stored = stored.to(*place) if stored.dtype == torch.float64 else stored.to(place[0])
-            coded = _targets.Targets(stored, outputs, place[1], of_others)
+            coded = _coded(targets, classes, self.loss, place[0])
             if not is_compiled(self.loss):
                 check_loss(self.loss, coded.table)
         self.classes = classes
@@ -174,6 +170,40 @@ def _describe(matrix: Matrix, labels: Array, targets: Array | None, weights: Arr
     sizes = np.maximum(targets.max(1), -targets.min(1))
     size = float((sizes if counted is None else sizes[counted]).max(initial=0))
     return _Shard(*matrix.shape, heaviest, size, None)
+
+
+def _coded(targets: Array, classes: Array | None, loss: Loss, device: torch.device) -> _targets.Targets:
+    outputs = targets.shape[1] if classes is None or targets.ndim == 2 else len(classes)
+    stored, dtype = torch.from_numpy(targets), working_dtype(device)
+    stored = stored.to(device, dtype) if stored.dtype == torch.float64 else stored.to(device)
+    return _targets.Targets(stored, outputs, dtype, 0.0 if loss.couples_outputs else -1.0)
+
+
+def on_other_examples(problem: Problem, X: Any, y: Any, sample_weight: Any = None) -> Objective:
+    """Return the problem's objective on a validation set, which may lack some of its classes."""
+    objective, classes, loss = objective_of(problem), problem.classes, problem.loss
+    with objective.ranks.together():
+        matrix, squared_norms = as_matrix(X)
+        (n, width), device = matrix.shape, matrix.values.device
+        if width != problem.num_features:
+            raise ValueError(f"the validation set has {width} features, but the problem has {problem.num_features}.")
+        labels = _targets.as_labels(y, n)
+        mass = np.ones(n) if sample_weight is None else _checks.non_negative_vector("sample_weight", sample_weight, n)
+        if classes is None:
+            targets = _targets.regression_targets(labels)
+        else:
+            _targets.classes_in(labels)
+            _checks.require("y", labels, np.isin(labels, classes) | (mass == 0), "one of the problem's classes")
+            targets = _targets.class_targets(labels, classes, couples_outputs=loss.couples_outputs)
+        coded = _coded(targets, classes, loss, device)
+        if coded.num_outputs != problem.num_outputs:
+            raise ValueError(
+                f"the validation set has {coded.num_outputs} targets, but the problem {problem.num_outputs}."
+            )
+    if not objective.ranks.any(bool(mass.any())):
+        raise ValueError("the validation set's sample_weight is zero everywhere.")
+    data, model = Operator.of(matrix, squared_norms, objective.ranks), torch.empty(0, dtype=coded.dtype, device=device)
+    return objective.but(data=data, coded_targets=coded, mass_tensor=model).with_masses(mass)
 
 
 def require_problem(problem: Any) -> None:

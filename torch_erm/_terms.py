@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch_erm_kernels import Examples, reference
 from torch_erm_kernels.cpu import full_pass
-from torch_erm_kernels.cpu.losses import as_numbers
+from torch_erm_kernels.cpu.losses import MULTINOMIAL, as_numbers
 from torch_erm_kernels.interface import Backend
 from torch_erm_kernels.reference.losses import Formulas, formulas
 
@@ -68,3 +68,8 @@ class _CompiledTerms(Terms):
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
         return full_pass.weighted_curvatures(*self._arguments, predictions, derivative)
+
+    def conjugate_total(self, duals: Values) -> float:
+        if self._arguments[0][0] == MULTINOMIAL:
+            return super().conjugate_total(duals)
+        return full_pass.sum_conjugates(*self._arguments, duals)

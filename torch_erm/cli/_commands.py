@@ -25,6 +25,8 @@ from .._model import LinearModel
 from .._problem import Problem
 from ..data._libsvm import read_libsvm
 from ..errors import ConvergenceWarning
+from ..solver._cross_validation import cross_validate
+from ..solver._result import Result
 from ..solver._solve import solve
 from ..theory import _advice
 
@@ -32,6 +34,8 @@ from ..theory import _advice
 def train(options: argparse.Namespace) -> int:
     _require_writable(options.model, inputs=[options.data])
     require_writable(options.model)
+    if options.cv is not None and options.l1 != "auto" and (options.l2, options.C) != (None, None):
+        raise ValueError("--cv chooses l2, so leave out --l2 and -C; or give --l1 auto to choose l1.")
     problem, zero_based = _read_problem(options)
     with contextlib.ExitStack() as stack, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
@@ -43,7 +47,7 @@ def train(options: argparse.Namespace) -> int:
         passed = {
             name: getattr(options, name) for name in ("tol", "method", "seed", "max_epochs", "max_bytes", "checkpoint")
         }
-        result = solve(problem, logger=logger, progress=sys.stderr.isatty(), **passed)
+        result, choice = _fitted(problem, options, logger=logger, progress=sys.stderr.isatty(), **passed)
     dataclasses.replace(result, zero_based=zero_based).save(options.model)
     last = result.history[-1]
     summary = {
@@ -51,8 +55,9 @@ def train(options: argparse.Namespace) -> int:
         "features": problem.num_features,
         "classes": None if problem.classes is None else [_tidy(label) for label in problem.classes.tolist()],
         "loss": problem.loss.name,
-        "l2": problem.l2,
-        "l1": problem.l1,
+        "l2": result.l2,
+        "l1": result.l1,
+        **choice,
         "method": result.method,
         "epochs": last.epoch,
         "seconds": round(last.seconds, 3),
@@ -66,6 +71,16 @@ def train(options: argparse.Namespace) -> int:
     for warning in caught:
         print(f"torch-erm: warning: {warning.message}", file=sys.stderr)
     return 0 if result.converged else 3
+
+
+def _fitted(problem: Problem, options: argparse.Namespace, **settings: Any) -> tuple[Result, dict[str, Any]]:
+    """Return the model, and what the summary has to say of its choice."""
+    if options.cv is None:
+        return solve(problem, **settings), {}
+    grid: Any = {"l1" if options.l1 == "auto" else "l2": "auto"}
+    score = "accuracy" if problem.loss.is_classification else "loss"
+    chosen = cross_validate(problem, folds=options.cv, score=score, **grid, **settings)
+    return chosen.result, {"folds": options.cv, f"held_out_{score}": abs(float(chosen.scores[:, chosen.best].mean()))}
 
 
 def predict(options: argparse.Namespace) -> int:
@@ -126,10 +141,13 @@ def read_data(options: argparse.Namespace, model: LinearModel | None = None) -> 
 
 
 def _read_problem(options: argparse.Namespace) -> tuple[Problem, bool]:
-    loss = resolve(options.loss)
+    loss, chooses_l1 = resolve(options.loss), options.l1 == "auto"
+    if chooses_l1 and getattr(options, "cv", None) is None:
+        raise ValueError("--l1 auto needs train --cv K.")
     X, y, zero_based = read_data(options)
     l2 = options.l2 if options.C is None else l2_from_cost(loss, options.C, len(y))
-    return Problem(X, y, loss=loss, l2=l2, l1=options.l1, fit_intercept=not options.no_intercept), zero_based
+    l1, l2 = (0.0, l2 or 0.0) if chooses_l1 else (options.l1, l2)
+    return Problem(X, y, loss=loss, l2=l2, l1=l1, fit_intercept=not options.no_intercept), zero_based
 
 
 def _require_writable(path: str, inputs: list[str]) -> None:

@@ -41,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("data", help=_DATA)
     train.add_argument("model", help="the model file to write")
     _add_problem_arguments(train)
+    train.add_argument("--cv", type=int, metavar="K", help="choose --l2, or --l1 if that is auto, on K folds")
     train.add_argument("--tol", type=float, default=1e-6, help="the relative error to prove (default: 1e-6)")
     train.add_argument("--method", default="auto", help="sdca, adasdca, adasdca+, dfsdca, coordinate_descent or newton")
     train.add_argument("--max-epochs", type=int, default=2000, help="stop after this many epochs (default: 2000)")
@@ -66,12 +67,16 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
 def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loss", default="logistic", help=f"{_LOSSES} (default: logistic)")
     strength = parser.add_mutually_exclusive_group()
     strength.add_argument("--l2", type=float, help="the L2 penalty (default: 1/n, or 0 with --l1)")
     strength.add_argument("-C", "-c", "--C", dest="C", type=float, help="LIBLINEAR's C, in place of --l2")
-    parser.add_argument("--l1", type=float, default=0.0, help="the L1 penalty (default: 0)")
+    parser.add_argument("--l1", type=number_or_auto, default=0.0, help="the L1 penalty, or auto with --cv (default: 0)")
     parser.add_argument("--no-intercept", action="store_true", help="fit no intercept, as LIBLINEAR by default")
 
 

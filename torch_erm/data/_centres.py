@@ -13,6 +13,9 @@ from ._operator import Operator
 from ._ranks import Ranks
 
 _SAMPLE = 64
+# Of long rows, fewer will do.
+_LONG = 2000
+_SAMPLE_OF_LONG_ROWS = 12
 # Centring pays once the means make up this share of the rows' squared norms, or one mean is so many spreads from 0.
 _SHARE_OF_NORMS = 1 / 3
 _FAR = 8
@@ -26,7 +29,9 @@ def centres_for(data: Operator, mass: Array, mean_squared_norm: float, *, only_i
     A sparse column is centred only if every example that counts has an entry in it, so no zero is filled in. The mean
     of any other is at most about √n times its spread.
     """
-    sample, ranks = _spread_rows(mass), data.ranks
+    if only_if_needed and _is_plainly_near(data, mass):
+        return None
+    sample, ranks = _spread_rows(mass, _SAMPLE_OF_LONG_ROWS if data.width > _LONG else _SAMPLE), data.ranks
     matrix, sample = data.rows_on_host(sample)
     if matrix.indices is not None:
         # Only the columns of one of the rows can be full.
@@ -46,7 +51,11 @@ def centres_for(data: Operator, mass: Array, mean_squared_norm: float, *, only_i
     )
     means, squares = np.sum(sums, 0) / sum(counts)
     chosen = first + means
-    is_far = chosen**2 > (_VERY_FAR if only_if_needed else _FAR) ** 2 * np.maximum(squares - means**2, 0)
+    variances = np.maximum(squares - means**2, 0)
+    is_far = chosen**2 > (_VERY_FAR if only_if_needed else _FAR) ** 2 * variances
+    if is_far.any() and (usual := variances[variances > 0]).size:
+        # A rare feature that has been standardised looks constant in a sample, but small.
+        is_far &= (variances > 0) | (chosen**2 > np.median(usual))
     if not is_far.any() and (only_if_needed or (chosen**2).sum() <= _SHARE_OF_NORMS * mean_squared_norm):
         return None
     centres = np.zeros(matrix.shape[1])
@@ -57,16 +66,26 @@ def centres_for(data: Operator, mass: Array, mean_squared_norm: float, *, only_i
     return centres if centres.any() else None
 
 
+def _is_plainly_near(data: Operator, mass: Array) -> bool:
+    """Tell from a glance at a dense matrix that no column is very far from 0. Most matrices need no more."""
+    if data.is_sparse or data.is_half or data.ranks.size > 1 or not data.on_host:
+        return False
+    span = slice(None, None, max(1, len(mass) // _SAMPLE_OF_LONG_ROWS))
+    rows = data.stored.values.numpy().reshape(len(mass), -1)[span]
+    highest, lowest = rows.max(0), rows.min(0)
+    return bool(mass[span].all() and (abs(highest) <= _FAR * (highest - lowest)).all())
+
+
 def _first(ranks: Ranks, own: Array | None) -> Array:
     return next(each for each in ranks.gather(own) if each is not None)
 
 
-def _spread_rows(mass: Array) -> Array:
+def _spread_rows(mass: Array, count: int) -> Array:
     """Return a few rows, evenly spread over the mass."""
     sums = mass.cumsum()
     if not sums[-1] > 0:
         return np.empty(0, dtype=np.int64)
-    return np.unique(sums.searchsorted((np.arange(_SAMPLE) + 0.5) * (sums[-1] / _SAMPLE)))
+    return np.unique(sums.searchsorted((np.arange(count) + 0.5) * (sums[-1] / count)))
 
 
 def _columns_of(matrix: Matrix, row: int) -> Array:

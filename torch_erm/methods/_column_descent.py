@@ -14,7 +14,7 @@ from ..data._matrix import transposed
 from ..data._operator import Operator
 
 _MOST_ROUNDS = 40
-_ANDERSON_DEPTH = 5
+ANDERSON_DEPTH = 5
 # In multiply-adds, beside those of the entries.
 _WORK_FOR_A_COLUMN = 20
 _WORK_FOR_A_SWEEP = 1e4
@@ -57,7 +57,7 @@ class ColumnDescent:
             of_penalty = penalty.l1 * float(np.abs(weight).sum()) + penalty.l2 / 2 * dot(weight, weight)
             return dot(gradient, state[: len(start)] - start) + dot(moved, moved) / 2 + of_penalty
 
-        history = np.empty((_ANDERSON_DEPTH + 1, len(state)))
+        history = np.empty((ANDERSON_DEPTH + 1, len(state)))
         # Ending on a whole sweep restores the exact zeros that extrapolation blurs.
         for rounds in range(_MOST_ROUNDS + 1):
             if sweep(np.arange(len(start) - 1)) <= enough or (rounds and cost >= budget) or rounds == _MOST_ROUNDS:
@@ -67,13 +67,13 @@ class ColumnDescent:
             for row in history[1:]:
                 sweep(in_use)
                 row[:] = state
-            guess = _extrapolate(history, len(start))
+            guess = extrapolate(history, len(start))
             if value(guess) < value(state):
                 state[:] = guess
         return x, cost
 
 
-def _extrapolate(history: Array, size: int) -> Array:
+def extrapolate(history: Array, size: int) -> Array:
     """Return the mixture of the later states whose moves, in their first ``size`` entries, most nearly cancel."""
     moves = np.diff(history[:, :size], axis=0)
     products = np.einsum("ai,bi->ab", moves, moves) + 1e-300 * np.eye(len(moves))

@@ -15,6 +15,7 @@ from .. import _arrays
 from .._objective import Objective, Start
 from ._class_metric import ClassMetric
 from ._in_blocks import InBlocks, Reading
+from ._joint_metric import JointMetric, work_of_a_joint_fit
 from ._pair_model import PairModel
 from ._pair_sample import Drawing, PairSample
 from ._softmax_start import SoftmaxSteps, can_start_by_steps
@@ -38,6 +39,8 @@ _LEAST_LEVERAGE = 0.2
 # The model's slope is cut to this share, in at most so many sweeps.
 _ACCURACY = 0.3
 _MOST_SWEEPS = 40
+# The joint Hessian would need no more than these.
+_FEW_SWEEPS = 6
 # At zero weights, and from any other start.
 _COLD_DAMPING = 1.0
 _WARM_DAMPING = 0.02
@@ -69,6 +72,9 @@ class SampledPairs(InBlocks):
         self._damping = _WARM_DAMPING
         self._failures = 0
         self._fitted: ClassMetric | None = None
+        self._joint: JointMetric | None = None
+        # In passes, the work that a new joint Hessian would have saved.
+        self._waste = 0.0
         self._leverages = np.ones(objective.num_examples)
         # Of the point, and of the latest pass with its thresholds.
         self._sample_here: PairSample | None = None
@@ -101,11 +107,14 @@ class SampledPairs(InBlocks):
         here = self._here()
         sample = self._sample_here = self._sample_here or self._drawn[0]
         model = PairModel(self._reader, sample, here.gradient)
-        metric = self._following(self._reviewed_metric(), sample, model.curvatures())
+        metric = self._reviewed_joint_metric(sample, model) or self._following(
+            self._reviewed_metric(), sample, model.curvatures()
+        )
         model.minimise(lambda slope: self._centred(metric.solve(slope)), self._damping, _ACCURACY, _MOST_SWEEPS)
         step, promised = model.step, model.promised_rise()
         share = self.objective.ranks.sum(float(len(sample.classes))) / self.objective.data.counts.rows / len(step)
         self._work += model.sweeps * _PRICE_OF_A_PAIR * share
+        self._waste += max(model.sweeps - _FEW_SWEEPS, 0) * _PRICE_OF_A_PAIR * share
         del model
         there = self._read(here.x + step)
         rise = float(there.values[0] - here.values[0])
@@ -118,6 +127,15 @@ class SampledPairs(InBlocks):
             self._reading, self._sample_here = there, self._drawn[0]
         elif math.isfinite(rise):
             self._sample_here = self._with_grown_pairs(sample, here)
+
+    def _reviewed_joint_metric(self, sample: PairSample, model: PairModel) -> JointMetric | None:
+        if self._waste > (work := work_of_a_joint_fit(self.objective, sample)):
+            # The old one goes first, to make room.
+            self._joint = None
+            self._joint = JointMetric(self.objective, sample, model.chances)
+            self._work += work
+            self._waste = 0.0
+        return self._joint
 
     def _adapt(self, success: float) -> None:
         self._failures = self._failures + 1 if success <= 0 else 0

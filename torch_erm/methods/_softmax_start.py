@@ -61,8 +61,8 @@ class SoftmaxSteps:
         self._slopes = np.zeros((n, k), np.float32)
         self._mean_slope = torch.zeros_like(self._x)
         assert fitted.basis is not None
-        parts = (part.float() for part in (fitted.basis, fitted.means[:1], fitted.variances[:1], fitted.sizes[:1]))
-        self._shared = ClassMetric(*parts, ridge=fitted.ridge, has_bias=fitted.has_bias)
+        means, variances, sizes = (part[:1].float() for part in (fitted.means, fitted.variances, fitted.sizes))
+        self._shared = ClassMetric(fitted.basis.float(), means, variances, sizes, fitted.ridge, fitted.has_bias)
         # An example's curvature, summed over the classes.
         self._curvature = 1.0
         # A step divides by the metric, which costs as much as the products with `width` rows.

@@ -9,22 +9,20 @@ from __future__ import annotations
 import math
 
 from .. import _arrays
+from .._duality import LENIENCE
 from .._objective import Objective, Point
-
-# The gap may be this multiple of tol, times the scores' part. At tol=1e-6, that holds the scores to 1% of their spread.
-_LENIENCE = 100
 
 
 def gap_decides(objective: Objective, point: Point, gap: float, tol: float) -> bool:
     """Tell whether the gap alone shows the predictions to be right, the intercept's part in them included."""
-    return gap <= _LENIENCE * tol * _part_of_scores(objective, point)
+    return gap <= LENIENCE * tol * _part_of_scores(objective, point)
 
 
 def weights_are_settled(objective: Objective, point: Point, gap: float, tol: float) -> bool:
     """Tell the same of a point whose intercept is the best for its weights, or of one from blocks of rows."""
     ridge = objective.penalty.strong_convexity
     size = _part_of_scores(objective, point) + ridge * _arrays.dot(point.weight, point.weight) / 2
-    if point.summary is None and gap <= _LENIENCE * tol * size:
+    if point.summary is None and gap <= LENIENCE * tol * size:
         return True
     # 1/n, for examples of equal weight.
     share = objective.ranks.sum(_arrays.dot(objective.mass, objective.mass))
@@ -32,15 +30,17 @@ def weights_are_settled(objective: Objective, point: Point, gap: float, tol: flo
         # A kink has no gradient to go by, and its optimum may have no weights at all. So the measure is the part that
         # they would have with labels of pure noise.
         by_chance = objective.mean_squared_norm * share * point.objective / (4 * ridge) if ridge else math.inf
-        return gap <= _LENIENCE * tol * by_chance
+        return gap <= LENIENCE * tol * by_chance
     # The gradient resolves what the objective cannot. Each entry has to be far below its standard error.
     gradient = objective.gradient_at(point)
     violation = objective.penalty.violation(point.weight, gradient[:-1])
     mean_square = objective.mean_square_derivative(point) / objective.num_outputs
-    variances = objective.column_squares[:, None] * (mean_square * share)
-    allowed = max(tol / _LENIENCE, (64 * objective.epsilon) ** 2 / share)
+    allowed = max(tol / LENIENCE, (64 * objective.epsilon) ** 2 / share)
     if point.summary is not None and float((gradient[-1] ** 2).max()) > allowed * mean_square * share:
         return False
+    if not violation.any():
+        return True
+    variances = objective.column_squares[:, None] * (mean_square * share)
     return bool(((violation**2 <= allowed * variances) | (variances == 0)).all())
 
 

@@ -18,7 +18,7 @@ _LEAST_ROOM = 2**24
 
 def memory_limit(objective: Objective, max_bytes: int | None) -> float:
     if max_bytes is not None:
-        return _checks.integer("max_bytes", max_bytes)
+        return max_bytes
     return _checks.physical_memory() if objective.mass_tensor.is_cpu else math.inf
 
 
@@ -26,11 +26,10 @@ def whole_arrays_fit(objective: Objective, used: int, limit: float) -> bool:
     return not objective.ranks.any(_for_whole_arrays(objective, used) > limit)
 
 
-def room_for_blocks(objective: Objective, used: int, limit: float, *, may_use_blocks: bool) -> float | None:
+def room_for_blocks(objective: Objective, used: int, limit: float, *, fits: bool, may_use_blocks: bool) -> float | None:
     """Return ``Objective.room``, which is the same on all ranks. ``used`` counts the columns that occur."""
     n, d, k = objective.num_examples, objective.data.width, objective.num_outputs
     needed = _for_whole_arrays(objective, used)
-    fits = whole_arrays_fit(objective, used, limit)
     if may_use_blocks and can_work_in_blocks(objective) and (prefers_blocks(objective) or not fits):
         # The softmax's proof balances its classes against each other.
         numbers = k * (used + (k // 4 if objective.loss.couples_outputs else 0))

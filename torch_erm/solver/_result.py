@@ -33,6 +33,7 @@ class Result(LinearModel):
         method: The method that ran last.
         history: One record for the start, and one for each epoch.
         ran_on: The device that did the work, which for a tiny problem is the CPU wherever the data is.
+        l1, l2: The penalty that was solved for; ``None`` in a result that version 0.1.0 has pickled.
     """
 
     objective: float
@@ -42,6 +43,8 @@ class Result(LinearModel):
     method: str
     history: list[Record]
     ran_on: str = "cpu"
+    l1: float | None = None
+    l2: float | None = None
 
     def __repr__(self) -> str:
         return (

@@ -16,10 +16,11 @@ from .._problem import Problem, restated
 from .._survey import evaluated
 from ..errors import DivergenceError
 from ..methods._in_blocks import InBlocks
-from ..methods._interface import Glance, Proof
+from ..methods._interface import Glance, Method, Proof
 from ..methods._stall import Stall
 from ..optim._as_methods import DualEpochs
 from ..optim._defaults import steps_one_by_one
+from ..shortcuts._interface import Attempts
 from ._auto import first_method, should_leave_dual
 from ._methods import Options, build
 from ._result import Record, Result
@@ -41,7 +42,7 @@ class Run:
     """``limit`` names the precision that puts ``tol`` out of reach, once one does."""
 
     def __init__(
-        self, problem: Problem, view: View, method: str, options: Options, start: Start | None, tol: float
+        self, problem: Problem, view: View, method: str, options: Options, start: Start | Attempts | None, tol: float
     ) -> None:
         self.view = view
         self.objective = view.objective
@@ -50,9 +51,6 @@ class Run:
         self._device = problem.device
         self.options = options
         self.tol = tol
-        self.may_switch = (
-            method == "auto" and options.sampler is None and steps_one_by_one(self.problem, options.backend)
-        )
         self.is_automatic = method == "auto" and options.sampler is None
         self.history: list[Record] = []
         self.limit: torch.dtype | None = None
@@ -64,10 +62,14 @@ class Run:
         self._stall = Stall()
         # The user's bias, once the best point has been rounded.
         self._returned_bias: Values = None
-        self._is_warm = start is not None
+        self._is_warm = isinstance(start, Start)
         self._earlier_passes = 0.0
         self._began = time.perf_counter()
-        self._use(first_method(self.problem, options) if method == "auto" else method, start)
+        self.method: Method
+        if isinstance(start, Attempts):
+            self.method_name, self.method = "newton", start
+        else:
+            self._use(first_method(self.problem, options) if method == "auto" else method, start)
 
     @property
     def epoch(self) -> int:
@@ -82,6 +84,10 @@ class Run:
         return isinstance(self.method, InBlocks)
 
     @property
+    def is_on_a_shortcut(self) -> bool:
+        return isinstance(self.method, Attempts)
+
+    @property
     def best(self) -> Start:
         return Start(self.standing.best.weight, self.standing.best.bias)
 
@@ -89,12 +95,12 @@ class Run:
         if isinstance(self.method, DualEpochs):
             if self.standing.is_faint and self.objective.loss.needs_smoothing:
                 self.method.hold_intercept_at(self.best.bias)
-            elif self.may_switch and should_leave_dual(self.objective, self._estimates, self.history[-1], self.tol):
+            elif self._should_leave_dual():
                 self._earlier_passes += self.method.passes
                 self._use("newton", self.best)
-        elif isinstance(self.method, InBlocks) and self.method.is_spent and self.options.fits_whole:
+        elif isinstance(self.method, InBlocks | Attempts) and self.options.fits_whole and self.method.is_spent:
             self._earlier_passes += self.method.passes
-            self._leave_blocks()
+            self._go_on_with_whole_arrays()
         self.method.advance()
         self.assess(thorough)
 
@@ -132,8 +138,8 @@ class Run:
         history = [self._borne_out(record) for record in self.history]
         history[-1] = history[-1]._replace(objective=standing.best.objective, dual=standing.dual, gap=standing.gap)
         return Result(
-            weight=self.view.widened(_arrays.as_tensor(standing.best.weight).to(self._dtype)).to(self._device),
-            bias=_arrays.as_tensor(self._returned_bias).to(self._device, self._dtype, copy=True),
+            weight=self._returned(self.view.widened(_arrays.in_precision(standing.best.weight, self._dtype))),
+            bias=self._returned(_arrays.copy(_arrays.in_precision(self._returned_bias, self._dtype))),
             loss=problem.loss,
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
@@ -144,6 +150,8 @@ class Run:
             method=self.method_name,
             history=history,
             ran_on=str(problem.device),
+            l1=problem.l1,
+            l2=problem.l2,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -215,7 +223,11 @@ class Run:
         self.method_name = name
         self.method = build(self.problem, name, self.options, start, self.tol)
 
-    def _leave_blocks(self) -> None:
+    def _should_leave_dual(self) -> bool:
+        may_switch = self.is_automatic and steps_one_by_one(self.problem, self.options.backend)
+        return may_switch and should_leave_dual(self.objective, self._estimates, self.history[-1], self.tol)
+
+    def _go_on_with_whole_arrays(self) -> None:
         self.objective = objective = self.objective.but(room=None)
         self.problem = restated(self.problem, objective)
         start = Start(*(_arrays.contiguous(objective.own(part)) for part in self.best))
@@ -226,6 +238,8 @@ class Run:
     def _is_stalled(self, glance: Glance) -> bool:
         if isinstance(self.method, InBlocks):
             return self.method.is_spent and not self.options.fits_whole and self.method.has_stalled
+        if self.is_on_a_shortcut:
+            return False
         value = glance.point.objective
         noise = _ROUNDINGS * self.objective.epsilon * abs(value)
         # Without a gap there is only the objective to go by.
@@ -265,15 +279,20 @@ class Run:
             return
         exact_gap = standing.gap
         if has_moved or exact.predictions is None:
-            standing.replace_best(evaluated(self.objective, weight, bias))
+            evaluate = self.method.shortcut.evaluate if isinstance(self.method, Attempts) else evaluated
+            standing.replace_best(evaluate(self.objective, weight, bias))
         else:
             standing.replace_best(self.objective.evaluate(weight, bias, exact.predictions + (bias - exact.bias)))
         if not standing.converged and exact_gap <= _SHARE_BEFORE_ROUNDING * standing.gap < math.inf:
             self.limit = self._dtype
 
     def _rounded(self, values: Values) -> Values:
+        rounded = _arrays.in_precision(values, self._dtype)
+        return values if rounded is values else self.objective.own(rounded)
+
+    def _returned(self, values: Values) -> torch.Tensor:
         tensor = _arrays.as_tensor(values)
-        return values if tensor.dtype == self._dtype else self.objective.own(tensor.to(self._dtype))
+        return tensor if tensor.is_cpu and self._device.type == "cpu" else tensor.to(self._device)
 
     def _borne_out(self, record: Record) -> Record:
         """Return the record, with no better a bound than the last proof's, and no objective below that."""

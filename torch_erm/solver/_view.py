@@ -32,6 +32,8 @@ _FAR_TARGETS = 1e3
 # A Hessian that costs so few iterations is always taken.
 _CHEAP = 3
 _FEW_EXAMPLES = 100
+# Those may overstate the spread by this factor.
+_LEEWAY = 4
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,17 @@ class View:
         return cls(objective, objective.data.width)
 
     @classmethod
-    def of(cls, objective: Objective, features: Array | None, method: str) -> View:
+    def narrowed(cls, objective: Objective, features: Array | None) -> View:
         """``features`` comes from ``features_that_occur``."""
-        view = cls(_narrowed(objective, features), objective.data.width, features)
-        if not objective.fit_intercept:
-            return view
-        centred, centres = _with_centred_columns(view.objective, method)
+        return cls(_narrowed(objective, features), objective.data.width, features)
+
+    def centred(self, *, only_if_needed: bool) -> View:
+        """Small offsets can be left to a method that undoes them itself."""
+        if not self.objective.fit_intercept:
+            return self
+        centred, centres = _with_centred_columns(self.objective, only_if_needed)
         levelled, level = _with_centred_targets(centred)
-        return cls(levelled, view.width, features, centres, level)
+        return View(levelled, self.width, self.features, centres, level)
 
     @property
     def shifts_bias(self) -> bool:
@@ -72,15 +77,15 @@ class View:
         """Return the rows of a user's weight, features × outputs, that the view has."""
         return weight if self.features is None else weight[torch.from_numpy(self.features).to(weight.device)]
 
-    def widened(self, weight: Tensor) -> Tensor:
-        """Return the view's weight as the user gets it: outputs × features."""
+    def widened(self, weight: _arrays.Values) -> _arrays.Values:
+        """Return a copy of the view's weight as the user gets it: outputs × features."""
         if self.features is None:
-            return weight.T.clone(memory_format=torch.contiguous_format)
-        rows = weight.T.cpu().numpy()
+            return _arrays.copy(weight.T)
+        rows = _arrays.to_host(weight.T)
         # NumPy's zeros take no memory until they are written to.
         wide = np.zeros((len(rows), self.width), dtype=rows.dtype)
         wide[:, self.features] = rows
-        return torch.from_numpy(wide).to(weight.device)
+        return wide
 
     def users_bias(self, start: Start) -> _arrays.Values:
         return self._shifted(start, -1)
@@ -145,11 +150,11 @@ def _narrowed(objective: Objective, features: Array | None) -> Objective:
     return objective.but(data=Operator.of(matrix, data.squared_norms, data.ranks, data.backend_name), penalty=penalty)
 
 
-def _with_centred_columns(objective: Objective, method: str) -> tuple[Objective, Array | None]:
+def _with_centred_columns(objective: Objective, only_if_needed: bool) -> tuple[Objective, Array | None]:
     data = objective.data
     # Only on the CPU are the centres taken off as the entries are read. Elsewhere they cost a copy.
     needs_copy = not data.stored.values.is_cpu or data.backend_name == "triton"
-    is_optional = needs_copy or objective.room is not None or _undoes_small_offsets(objective, method)
+    is_optional = needs_copy or objective.room is not None or only_if_needed
     centres = centres_for(data, objective.host_mass, objective.mean_squared_norm, only_if_needed=is_optional)
     if centres is None:
         return objective, None
@@ -161,7 +166,7 @@ def _with_centred_columns(objective: Objective, method: str) -> tuple[Objective,
     return objective.but(data=Operator.of(matrix, squared_norms, data.ranks, data.backend_name)), centres
 
 
-def _undoes_small_offsets(objective: Objective, method: str) -> bool:
+def undoes_small_offsets(objective: Objective, method: str) -> bool:
     """Tell whether the solve will rest on whole Hessians, to which an offset makes no difference short of rounding."""
     loss, costs = objective.loss, Costs.of(objective)
     is_plain = objective.penalty.is_quadratic and not loss.needs_smoothing and objective.data.on_host
@@ -171,9 +176,9 @@ def _undoes_small_offsets(objective: Objective, method: str) -> bool:
 def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None]:
     if not depends_on_residual(objective.loss):
         return objective, None
-    level = objective.best_constant()
-    if objective.room is not None and not _has_far_targets(objective, level):
+    if not _may_have_far_targets(objective):
         return objective, None
+    level = objective.best_constant()
     residuals = objective.targets - level
     if not objective.target_size > _FAR_TARGETS * math.sqrt(objective.mean_product(residuals, residuals)):
         return objective, None
@@ -182,8 +187,9 @@ def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None
     return centred, _arrays.to_host(level).astype(np.float64)
 
 
-def _has_far_targets(objective: Objective, level: _arrays.Values) -> bool:
+def _may_have_far_targets(objective: Objective) -> bool:
     """Judge by a few examples, which spares a table of all targets."""
-    every = max(1, objective.num_examples // _FEW_EXAMPLES)
-    spread = float(abs(objective.own(objective.coded_targets.stored[::every]) - level).mean())
-    return objective.ranks.any(objective.target_size > _FAR_TARGETS * spread)
+    span = slice(None, None, max(1, objective.num_examples // _FEW_EXAMPLES))
+    few = _arrays.to_host(objective.coded_targets.stored[span])[objective.host_mass[span] > 0]
+    spread = float(abs(few - few[:1]).mean()) if len(few) else 0.0
+    return objective.ranks.any(_LEEWAY * objective.target_size > _FAR_TARGETS * spread)

@@ -19,18 +19,48 @@ from .rows import unsigned
 _JITTER = 1e-12
 # Solves on one set, of which the later ones undo the jitter and the rounding.
 _MOST_REFINEMENTS = 3
+# LAPACK makes a new factor in the time that so many changes to the old one take.
+_FEW_CHANGES = 30
 
 
-def minimise_exactly(hessian: Array, gradient: Array, x: Array, l1: Array, enough: float, most_steps: int) -> bool:
+class Factor:
+    """The factor on the first ``count`` members, which one call can leave to the next."""
+
+    def __init__(self) -> None:
+        self.lower = np.empty((0, 0))
+        self.members = np.empty(0, dtype=np.int64)
+        self.count = 0
+
+    def move_to(self, hessian: Array, is_member: Array) -> int:
+        """Make these the members. Return for how many of them the factor is ready; the kernel adds the others."""
+        size, count = len(is_member), self.count
+        if size > len(self.members):
+            lower, members = np.empty((size, size)), np.empty(size, dtype=np.int64)
+            lower[:count, :count] = self.lower[:count, :count]
+            members[:count] = self.members[:count]
+            self.lower, self.members = lower, members
+        is_new = is_member.copy()
+        is_new[self.members[:count]] = False
+        new, total = np.flatnonzero(is_new), int(np.count_nonzero(is_member))
+        gone = count + len(new) - total
+        self.count = total
+        if total > SMALL and len(new) + gone > _FEW_CHANGES:
+            self.members[:total] = np.flatnonzero(is_member)
+            return _factor_by_lapack(hessian, self.members[:total], self.lower)
+        if gone:
+            _keep(self.lower, self.members, count, is_member, np.empty((2, size)))
+        self.members[count - gone : total] = new
+        return count - gone
+
+
+def minimise_exactly(
+    hessian: Array, gradient: Array, x: Array, l1: Array, enough: float, most_steps: int, factor: Factor
+) -> bool:
     """Change ``x``, keeping ``gradient`` current, until no violation exceeds ``enough``. Tell whether it got there."""
-    size = len(x)
-    first = np.flatnonzero((x != 0) | (l1 == 0))
-    members, factor = np.empty(size, dtype=np.int64), np.empty((size, size))
-    members[: len(first)] = first
-    # The kernel factors the rest: all of a small set, or from where rounding has defeated LAPACK.
-    factored = _factor_by_lapack(hessian, first, factor) if len(first) > SMALL else 0
-    counts = factored, len(first), most_steps
-    return _steps(hessian, gradient, x, l1, np.sign(x), factor, members, np.empty((3, size)), counts, float(enough))
+    counts = factor.move_to(hessian, (x != 0) | (l1 == 0)), factor.count, most_steps
+    arrays = factor.lower, factor.members, np.empty((3, len(x)))
+    is_done, factor.count = _steps(hessian, gradient, x, l1, np.sign(x), *arrays, counts, float(enough))
+    return is_done
 
 
 def _factor_by_lapack(hessian: Array, members: Array, factor: Array) -> int:
@@ -88,6 +118,14 @@ def _remove(factor: Array, members: Array, gone: int, count: int, cosines: Array
 
 
 @kernel
+def _keep(factor: Array, members: Array, count: int, is_member: Array, scratch: Array) -> None:
+    for place in range(count - 1, -1, -1):
+        if not is_member[members[place]]:
+            _remove(factor, members, place, count, scratch[0], scratch[1])
+            count -= 1
+
+
+@kernel
 def _steps(
     hessian: Array,
     gradient: Array,
@@ -99,7 +137,7 @@ def _steps(
     scratch: Array,
     counts: tuple[int, int, int],
     enough: float,
-) -> bool:
+) -> tuple[bool, int]:
     factored, count, most_steps = counts
     step, refinements, newest = scratch[0], 0, -1
     for place in range(factored, count):
@@ -123,7 +161,7 @@ def _steps(
         if blocking >= 0:
             if length == 0 and members[blocking] == newest:
                 # Only rounding turns back a coordinate that has just come in.
-                return True
+                return True, count
             signs[members[blocking]] = 0
             _remove(factor, members, blocking, count, scratch[1], scratch[2])
             count -= 1
@@ -141,7 +179,7 @@ def _steps(
             _extend(hessian, factor, members, count)
             count, refinements = count + 1, 0
         elif left <= enough or refinements == _MOST_REFINEMENTS:
-            return True
+            return True, count
         else:
             refinements += 1
-    return False
+    return False, count

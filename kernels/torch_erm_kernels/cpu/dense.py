@@ -20,13 +20,28 @@ def dot(left: Array, right: Array) -> float:
 def small_cholesky(matrix: Array) -> Array | None:
     """Return the upper factor, or ``None`` if there is none. For a few dozen rows this beats a call to LAPACK."""
     upper = np.array(matrix, order="C")
-    return upper if _factor(upper) else None
+    return upper if factor_in_place(upper) else None
 
 
 def cholesky_solve(upper: Array, right: Array) -> Array:
     solution = np.array(right)
-    _substitute(upper.reshape(-1), solution)
+    substitute(np.ascontiguousarray(upper), solution)
     return solution
+
+
+def symmetric_times(matrix: Array, x: Array) -> Array:
+    """Only the rows for which ``x`` is not 0 are read."""
+    out = np.zeros(len(x))
+    _add_rows(matrix, x, out)
+    return out
+
+
+@kernel
+def _add_rows(matrix: Array, x: Array, out: Array) -> None:
+    for i in range(len(x)):
+        if x[i] != 0:
+            for other in range(len(out)):
+                out[other] += x[i] * matrix[i, other]
 
 
 @kernel
@@ -38,7 +53,7 @@ def _dot(left: Array, right: Array) -> float:
 
 
 @kernel
-def _factor(matrix: Array) -> bool:
+def factor_in_place(matrix: Array) -> bool:
     size = unsigned(len(matrix))
     for i in range(size):
         if not matrix[i, i] > 0:
@@ -53,17 +68,17 @@ def _factor(matrix: Array) -> bool:
 
 
 @kernel
-def _substitute(upper: Array, x: Array) -> None:
+def substitute(upper: Array, x: Array) -> None:
     size = len(x)
     for i in range(size):
-        x[i] = known = x[i] / upper[i * size + i]
+        x[i] = known = x[i] / upper[i, i]
         for other in range(unsigned(i + 1), unsigned(size)):
-            x[other] -= known * upper[unsigned(i * size) + other]
+            x[other] -= known * upper[i, other]
     for i in range(size - 1, -1, -1):
         total = 0.0
         for other in range(unsigned(i + 1), unsigned(size)):
-            total += upper[unsigned(i * size) + other] * x[other]
-        x[i] = (x[i] - total) / upper[i * size + i]
+            total += upper[i, other] * x[other]
+        x[i] = (x[i] - total) / upper[i, i]
 
 
 @kernel

@@ -17,7 +17,7 @@ from ..interface import Array, Examples, LossTerms
 from ..reference import losses as reference
 from .jit import helper, kernel
 from .losses import LOGISTIC, MULTINOMIAL, SQUARED_HINGE, Loss, as_numbers, conjugate, curvature, value_and_derivative
-from .rows import count_of, flat, outputs_of, unsigned
+from .rows import count_of, outputs_of, unsigned
 from .threads import in_threads
 
 _WORK_FOR_A_LOSS = 6
@@ -76,12 +76,16 @@ def _sum_losses(loss: Loss, y: Array, mass: Array, z: Array, step: Step | None, 
 
 
 def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
-    loss, arrays = as_numbers(examples.loss), (flat(examples.targets), examples.mass.numpy(), flat(duals))
+    loss, arrays = as_numbers(examples.loss), (examples.targets.numpy(), examples.mass.numpy(), duals.numpy())
     if loss[0] == MULTINOMIAL:
         return reference.conjugate_total(examples, duals)
-    task = functools.partial(_conjugates, loss, *arrays, outputs_of(duals))
-    total = sum(in_threads(task, len(duals), duals.numel() * _WORK_FOR_A_LOSS))
-    return torch.from_numpy(np.array(total, dtype=arrays[2].dtype))
+    return torch.from_numpy(np.array(sum_conjugates(loss, *arrays), dtype=arrays[2].dtype))
+
+
+def sum_conjugates(loss: Loss, y: Array, mass: Array, duals: Array) -> float:
+    """For any loss but the softmax."""
+    task = functools.partial(_conjugates, loss, y.reshape(-1), mass, duals.reshape(-1), outputs_of(duals))
+    return sum(in_threads(task, len(duals), duals.size * _WORK_FOR_A_LOSS))
 
 
 def weighted_curvatures(loss: Loss, y: Array, mass: Array, z: Array, slopes: Array) -> Array:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..interface import Array
 from .jit import kernel
@@ -13,12 +16,34 @@ from .threads import sum_in_threads
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
 BLAS_ADVANTAGE = 30
 _BLOCK = 1 << 17
+# A product runs slowly on fewer columns.
+_PANEL = 128
+_MOST_PANELS = 6
 _WORK_FOR_A_CALL = 2e8
 
 
 def gram_row_cost(width: int, mean_squared_length: float) -> float:
     """Return the cost of adding one row, in sparse multiply-adds."""
     return min(mean_squared_length / 2, width**2 / BLAS_ADVANTAGE + 3 * width) + 30
+
+
+def add_upper_product(total: Tensor, block: Tensor) -> None:
+    """Add ``blockᵀ block`` to the upper triangle of ``total``, and anything below. Torch has no symmetric product."""
+    width = len(total)
+    panels = min(max(width // _PANEL, 1), _MOST_PANELS)
+    for first, last in itertools.pairwise(width * panel // panels for panel in range(panels + 1)):
+        total[first:last, first:].addmm_(block[:, first:last].T, block[:, first:])
+
+
+def dense_rows(X: Rows, width: int) -> Array:
+    """Return all rows with a 1 appended, ``width`` in all."""
+    out = np.empty((len(X[2]) - 1, width))
+    _densify(X, np.arange(len(out)), np.ones(len(out)), out.reshape(-1), width)
+    return out
+
+
+def mirror_upper(upper: Tensor) -> Tensor:
+    return upper.triu() + upper.triu(1).T
 
 
 def importance_sample(weights: Array, squared_norms: Array, count: float, phase: float) -> tuple[Array, Array]:

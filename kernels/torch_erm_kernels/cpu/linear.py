@@ -9,14 +9,27 @@ import torch
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import kernel
-from .rows import Rows, as_rows, count_of, gather_row, outputs_of, prefetch_ahead, row_at, scatter_row
+from .jit import LANES, add_lanes, kernel
+from .rows import (
+    Rows,
+    as_rows,
+    centred,
+    count_of,
+    gather_row,
+    outputs_of,
+    prefetch_ahead,
+    row_at,
+    scatter_row,
+    unsigned,
+)
 from .threads import in_threads, sum_in_threads
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
 _DENSE_BLOCK = 1 << 18
 # Below this many multiply-adds, calling BLAS takes longer than our own loop.
 _WORK_FOR_BLAS = 30_000
+# From this many entries, a few outputs are padded to fill a vector.
+_WORK_FOR_LANES = 100_000
 
 
 def gather(matrix: Matrix, weight: Tensor, index: Tensor | None = None) -> Tensor:
@@ -33,7 +46,7 @@ def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
     count, k = len(X[2]) - 1 if index is None else len(index), weight.shape[1]
     if _suits_blas(X, k, index):
         right = torch.from_numpy(weight)
-        return torch.cat([_read(X, block, right.dtype) @ right for block in _dense_blocks(X)]).numpy()
+        return torch.cat([_read(X, block, right.dtype) @ right for block in _dense_blocks(X, right.dtype)]).numpy()
     out = np.zeros((count, k), dtype=weight.dtype)
     task = functools.partial(_gather, X, index, weight.reshape(-1), outputs_of(weight), out.reshape(-1))
     in_threads(task, count, _work(X, count, k))
@@ -44,11 +57,15 @@ def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | No
     """``scatter`` on arrays."""
     count, k = coefficients.shape
     if _suits_blas(X, k, index):
-        left, blocks = torch.from_numpy(coefficients), _dense_blocks(X)
+        left = torch.from_numpy(coefficients)
+        blocks = _dense_blocks(X, left.dtype)
         total = left.new_zeros(k, width)
         for block, part in zip(blocks, left.split(len(blocks[0])), strict=True):
             total.addmm_(part.T, _read(X, block, part.dtype))
         return total.T.contiguous().numpy()
+
+    if X[1] is not None and index is None and 2 < k <= LANES and len(X[0]) > max(_WORK_FOR_LANES, 4 * width):
+        return _in_lanes(X, width, coefficients)
 
     def partial_sum(start: int, stop: int) -> Array:
         out = np.zeros((width, k), dtype=coefficients.dtype)
@@ -56,6 +73,21 @@ def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | No
         return out
 
     return sum_in_threads(partial_sum, count, _work(X, count, k), width * k)
+
+
+def _in_lanes(X: Rows, width: int, coefficients: Array) -> Array:
+    count, k = coefficients.shape
+    padded = np.zeros((count, LANES), dtype=coefficients.dtype)
+    padded[:, :k] = coefficients
+
+    def partial_sum(start: int, stop: int) -> Array:
+        # A vector that straddles two cache lines misses twice.
+        spare = np.zeros((width + 1) * LANES, dtype=coefficients.dtype)
+        out = spare[-spare.ctypes.data // spare.itemsize % LANES :][: width * LANES]
+        _scatter_in_lanes(X, padded, out, start, stop)
+        return out.reshape(width, LANES)
+
+    return np.ascontiguousarray(sum_in_threads(partial_sum, count, _work(X, count, k), width * LANES)[:, :k])
 
 
 def take_rows(matrix: Matrix, index: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -82,8 +114,10 @@ def _read(X: Rows, block: Tensor, dtype: torch.dtype) -> Tensor:
     return block - torch.from_numpy(X[3]) if block.dtype == dtype else block.to(dtype).sub_(torch.from_numpy(X[3]))
 
 
-def _dense_blocks(X: Rows) -> tuple[Tensor, ...]:
+def _dense_blocks(X: Rows, dtype: torch.dtype) -> tuple[Tensor, ...]:
     dense = torch.from_numpy(X[0]).view(len(X[2]) - 1, -1)
+    if X[3] is None and dense.dtype == dtype:
+        return (dense,)
     return tuple(dense.split(max(1, _DENSE_BLOCK // dense.shape[1])))
 
 
@@ -101,6 +135,15 @@ def _scatter(
 ) -> None:
     for place in range(start, stop):
         scatter_row(X, row_at(index, place), coefficients, place * count_of(outputs), outputs, 1.0, out)
+
+
+@kernel
+def _scatter_in_lanes(X: Rows, coefficients: Array, out: Array, start: int, stop: int) -> None:
+    values, indices, indptr, centres = X
+    for j in range(start, stop):
+        for p in range(indptr[j], indptr[j + 1]):
+            value = centred(values[p], centres, indices[p])
+            add_lanes(out, unsigned(indices[p]) * unsigned(LANES), coefficients, j * LANES, value)
 
 
 @kernel

@@ -30,6 +30,8 @@ _TeamFunction = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> list[Part]:
     """Run ``task(start, stop)`` over ``range(count)``, on as many of torch's threads as ``work`` pays for."""
+    if work < 2 * _WORK_FOR_A_THREAD:
+        return [task(0, count)]
     parts = min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD), count)
     team = min(torch.get_num_threads(), usable_cores()) if parts > 1 else 1
     parts = min(parts, team)

@@ -1,0 +1,69 @@
+"""A process for one package, so that its runs can be cut off, and no two pools of threads meet."""
+
+import math
+import multiprocessing
+import os
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+# Another package's idle threads spin for this many seconds.
+_SPINNING = 0.15
+_MOST_PREPARATION = 300
+
+
+def _serve(connection: Any) -> None:
+    warnings.simplefilter("ignore")
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    data = None
+    while True:
+        new_data, function, arguments = connection.recv()
+        data = new_data or data
+        try:
+            connection.send(function(data, *arguments, lambda: connection.send("started")))
+        except Exception as error:
+            connection.send(f"{type(error).__name__}: {error}"[:100])
+
+
+class Worker:
+    """Runs ``function(data, *arguments, started)``, which calls ``started()`` when its clock starts."""
+
+    _latest: "Worker | None" = None
+
+    def __init__(self) -> None:
+        self._process: Any = None
+        self._data: Any = None
+        self._has_data = False
+
+    def holding(self, data: tuple[Any, ...]) -> "Worker":
+        self._has_data &= data is self._data
+        self._data = data
+        return self
+
+    def run(self, function: Callable[..., Any], arguments: tuple[Any, ...], cap: float) -> Any:
+        """Return the function's result, or a string that says why there is none."""
+        if self._process is None:
+            context = multiprocessing.get_context("spawn")
+            self._connection, far = context.Pipe()
+            self._process = context.Process(target=_serve, args=(far,), daemon=True)
+            self._process.start()
+            far.close()
+        time.sleep(_SPINNING * (Worker._latest is not self))
+        Worker._latest, connection = self, self._connection
+        try:
+            connection.send((None if self._has_data else self._data, function, arguments))
+            self._has_data = True
+            if connection.poll(_MOST_PREPARATION):
+                if not isinstance(answer := connection.recv(), str) or answer != "started":
+                    return answer
+                if connection.poll(None if cap == math.inf else cap):
+                    return connection.recv()
+            answer = f"over {cap:.3g} s"
+        except (EOFError, BrokenPipeError):
+            answer = "crashed"
+        self._process.kill()
+        self._process.join()
+        self._process, self._has_data = None, False
+        return answer

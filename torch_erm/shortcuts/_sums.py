@@ -1,0 +1,98 @@
+"""The sums over the rows that least squares needs, with a bound on their rounding."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE, add_upper_product, mirror_upper
+from torch_erm_kernels.interface import Array
+
+from .._objective import Objective
+from ..data._blocks import spans_of
+
+# A block of rows has about this many entries, and so stays in the cache for its second product.
+_BLOCK = 1 << 18
+_FEWEST_ROWS = 512
+_MOST_ROWS = 4096
+_FEW_TARGETS = 8
+# Beside the additions, each term has a few roundings of its own.
+_OTHER_ROUNDINGS = 8
+
+
+class Sums(NamedTuple):
+    """Weighted by the masses. ``a`` is a row with a 1 appended, and ``y`` its targets.
+
+    Attributes:
+        gram, cross, squares: Of ``a aᵀ``, ``a yᵀ`` and ``y²``.
+        row_errors, target_errors: The rounding in a sum is at most the product of these for its two factors.
+    """
+
+    gram: Array
+    cross: Array
+    squares: Array
+    row_errors: Array
+    target_errors: Array
+
+    def without(self, part: Sums) -> Sums:
+        """Return the sums over the other rows, with their masses raised to sum to 1 again."""
+        scale = 1 / (self.gram[-1, -1] - part.gram[-1, -1])
+        sums = ((own - theirs) * scale for own, theirs in zip(self[:3], part[:3], strict=True))
+        errors = (np.hypot(own, theirs) * scale for own, theirs in zip(self[3:], part[3:], strict=True))
+        return Sums(*sums, *errors)
+
+
+def sums_of(objective: Objective, rows: Array | None = None, dtype: torch.dtype = torch.float64) -> Sums:
+    """Sum over ``rows`` or all, with products in ``dtype``."""
+    data = objective.data
+    n, _, squared_lengths = data.counts
+    is_sparse = data.is_sparse and squared_lengths / n / 2 < data.width**2 / BLAS_ADVANTAGE + 3 * data.width
+    gram, cross, squares, additions = _by_entries(objective, rows) if is_sparse else _by_blocks(objective, rows, dtype)
+    share = (additions + _OTHER_ROUNDINGS) * torch.finfo(torch.float64 if is_sparse else dtype).eps / 2
+    return Sums(gram, cross, squares, np.sqrt(share * gram.diagonal()), np.sqrt(share * squares))
+
+
+def _by_entries(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
+    mass, targets = objective.host_mass, objective.targets
+    if rows is not None:
+        mass = mass * np.bincount(rows, minlength=len(mass))
+    counted, weighted = np.flatnonzero(mass), mass[:, None] * targets
+    gram = objective.data.own_gram(counted, mass[counted])
+    return gram, objective.data.moments(weighted), np.einsum("jc,jc->c", weighted, targets), len(counted)
+
+
+def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> tuple[Array, Array, Array, int]:
+    data, d, k = objective.data, objective.data.width, objective.num_outputs
+    count = objective.num_examples if rows is None else len(rows)
+    length = min(max(_BLOCK // (d + k), _FEWEST_ROWS), _MOST_ROWS)
+    upper, products = (torch.from_numpy(np.zeros((size, d))).to(dtype) for size in (d, k + 1))
+    sums, squares = np.zeros(k + 1), np.zeros(k + 1)
+    stored = objective.coded_targets.stored.numpy()
+    for part in spans_of(count, length):
+        span = part if rows is None else torch.from_numpy(rows[part])
+        block = data.block(span, dtype).dense()
+        # The targets, with a 1 appended.
+        others = np.empty((len(block), k + 1), block.numpy().dtype, order="F" if k < _FEW_TARGETS else "C")
+        others[:, :-1] = stored[part if rows is None else rows[part]]
+        others[:, -1] = 1
+        if objective.is_weighted:
+            roots = objective.mass_tensor[span, None].sqrt().to(dtype)
+            block = block * roots
+            others *= roots.numpy()
+        add_upper_product(upper, block)
+        products += torch.from_numpy(others.T) @ block
+        sums += np.einsum("jc,j->c", others, others[:, -1])
+        squares += np.einsum("jc,jc->c", others, others)
+    scale = 1.0 if objective.is_weighted else float(objective.host_mass[0])
+    gram = np.empty((d + 1, d + 1))
+    gram[:-1, :-1] = mirror_upper(upper).numpy()
+    gram[-1] = gram[:, -1] = np.append(products.numpy()[-1], sums[-1])
+    cross = np.concatenate([products.numpy()[:-1].T, sums[None, :-1]])
+    return (
+        gram * scale,
+        np.multiply(cross, scale, order="C"),
+        squares[:-1] * scale,
+        min(length, count) + count // length,
+    )

@@ -1,0 +1,189 @@
+"""The estimators that choose their penalty by cross-validation."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from sklearn.base import is_classifier
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+
+from torch_erm_kernels.cpu.threads import one_thread_a_core
+from torch_erm_kernels.interface import Array
+
+from .. import _checks, losses
+from .._loss_names import l2_from_cost
+from .._penalties import Penalty
+from .._problem import Problem, objective_of
+from ..solver._cross_validation import choose
+from ..solver._folds import splits_for
+from ..solver._grid import penalties_for
+from ..solver._result import Result
+from ..solver._scores import Scorer, scorer_for
+from ..solver._settings import Settings
+from ._base import Estimator, Solver, as_weights, on_host
+from ._estimators import ERMClassifier, ERMRegressor
+
+# scikit-learn's scorings that need neither the rows nor an estimator.
+_OWN_SCORES = {"accuracy": "accuracy", "neg_mean_squared_error": "squared_error"}
+
+
+def _is_fixed(strength: Any) -> bool:
+    return strength is None or isinstance(strength, numbers.Real)
+
+
+class _CrossValidated(Estimator):
+    @property
+    def penalty(self) -> str:
+        """``"l1"``, ``"l2"`` or ``"elasticnet"``, as ``SelectFromModel`` reads it."""
+        has_l1, has_l2 = (not _is_fixed(each) or bool(each) for each in (self.l1, self.l2))
+        if not has_l1:
+            return "l2"
+        return "elasticnet" if has_l2 or getattr(self, "Cs", None) is not None else "l1"
+
+    def _strengths(self, loss: losses.Loss, total: float) -> tuple[float, float | None]:
+        """Return those that stay as they are along the grid."""
+        self._total = total
+        l2 = self.l2 if _is_fixed(self.l2) else None
+        return self.l1 if _is_fixed(self.l1) else 0.0, l2 or 0.0
+
+    def _penalties(self, problem: Problem) -> list[Penalty]:
+        l1, l2 = (None if _is_fixed(each) else each for each in (self.l1, self.l2))
+        if (costs := getattr(self, "Cs", None)) is not None:
+            if self.l2 is not None:
+                raise ValueError("give either Cs or l2, not both.")
+            if isinstance(costs, numbers.Integral):
+                costs = np.logspace(-4, 4, _checks.integer("Cs", costs))
+            l2 = [l2_from_cost(problem.loss, cost, self._total) for cost in _checks.non_negative_vector("Cs", costs)]
+        if l1 is None and l2 is None:
+            l2 = "auto" if self.l2 is None else [self.l2]
+        return penalties_for(problem, l2, l1, self._total)
+
+    def _solver(self, X: Any, y: Array, sample_weight: Any, groups: Any) -> Solver:
+        @one_thread_a_core()
+        def solver(problem: Problem, settings: Settings) -> tuple[Result, str | None]:
+            splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+            rows = X if not isinstance(X, torch.Tensor) else np.empty((len(y), 0))
+            splits = splits_for(objective_of(problem), splitter.split(rows, y, on_host(groups)), 0)
+            scorer = self._scorer(problem, X, y, as_weights(sample_weight, len(y)))
+            keeps_cost = getattr(self, "Cs", None) is not None
+            chosen, complaint = choose(
+                problem, settings, self._penalties(problem), scorer, splits, keeps_cost=keeps_cost
+            )
+            self.l1s_, self.l2s_, self.scores_ = chosen.l1, chosen.l2, chosen.scores
+            self.l1_, self.l2_ = chosen.result.l1, chosen.result.l2
+            return chosen.result, complaint
+
+        return solver
+
+    def _scorer(self, problem: Problem, X: Any, y: Array, weights: Array | None) -> Scorer:
+        """Class weights shape the fit, but not the score."""
+        scoring = self.scoring or ("accuracy" if is_classifier(self) else "neg_mean_squared_error")
+        if isinstance(scoring, str) and scoring in _OWN_SCORES:
+            objective = objective_of(problem)
+            mass = (np.ones(len(y)) if weights is None else weights) * (objective.host_mass > 0)
+            return scorer_for(objective.with_masses(mass), _OWN_SCORES[scoring])
+        if not (isinstance(scoring, str) or callable(scoring)):
+            raise TypeError(f"scoring must be one name or one function, got {scoring!r}.")
+        function = check_scoring(self, scoring)
+        source = X.tocsr() if scipy.sparse.issparse(X) else X
+
+        def scores(results: list[Result], rows: Array) -> Array:
+            rows = rows if weights is None else rows[weights[rows] > 0]
+            held_out, options = source[rows], {} if weights is None else {"sample_weight": weights[rows]}
+            return np.array([function(self._holding(each, y), held_out, y[rows], **options) for each in results])
+
+        return scores
+
+    def _holding(self, result: Result, y: Array) -> Estimator:
+        estimator = copy.copy(self)
+        # The held-out rows have lost their names.
+        estimator.__dict__.pop("feature_names_in_", None)
+        estimator._keep(dataclasses.replace(result, weight=result.weight.cpu(), bias=result.bias.cpu()))
+        if y.ndim == 1 and not is_classifier(self):
+            estimator.coef_, estimator.intercept_ = estimator.coef_[0], estimator.intercept_[0]
+        return estimator
+
+
+class ERMClassifierCV(_CrossValidated, ERMClassifier):
+    """An ``ERMClassifier`` that chooses its penalty by cross-validation, and is then fitted to all the data.
+
+    Args:
+        l2, l1: Each a number that is kept, a list to choose from, or ``"auto"``. Two lists go in step. If neither is a
+            list, ``l2=None`` means ``"auto"``, and otherwise 0.
+        Cs: In place of ``l2``, as in ``LogisticRegressionCV``: a list of ``C``, or how many to take from 1e-4 to 1e4.
+        cv: As in scikit-learn; by default 5 stratified folds.
+        scoring: A scoring of scikit-learn; by default the accuracy.
+
+    Attributes:
+        l2_, l1_, C_: The penalty that was chosen. Of equally good ones it is the strongest.
+        l2s_, l1s_: Those that were tried.
+        scores_: Folds × penalties.
+    """
+
+    def __init__(
+        self,
+        loss: str | losses.Loss = "auto",
+        *,
+        l2: Any = None,
+        l1: Any = 0.0,
+        Cs: Any = None,
+        cv: Any = None,
+        scoring: Any = None,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        method: str = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.loss, self.l2, self.l1, self.Cs, self.cv, self.scoring = loss, l2, l1, Cs, cv, scoring
+        self.fit_intercept, self.class_weight, self.tol, self.max_iter = fit_intercept, class_weight, tol, max_iter
+        self.method, self.random_state, self.verbose = method, random_state, verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> ERMClassifierCV:
+        X, y = self._validated(X, y)
+        self._fit(X, y, sample_weight, self._solver(X, y, sample_weight, groups))
+        if self.model_.method == "constant":
+            del self.model_
+            raise ValueError("y has only one class with positive weight, so there is no penalty to choose.")
+        self.C_ = l2_from_cost(self.model_.loss, self.l2_, self._total) if self.l2_ else np.inf
+        return self
+
+
+class ERMRegressorCV(_CrossValidated, ERMRegressor):
+    """An ``ERMRegressor`` that chooses its penalty by cross-validation. ``l1="auto"`` stands in for ``LassoCV``.
+
+    The arguments and attributes are those of ``ERMClassifierCV``. The default score is minus the mean squared error.
+    """
+
+    def __init__(
+        self,
+        loss: str | losses.Loss = "squared",
+        *,
+        l2: Any = None,
+        l1: Any = 0.0,
+        cv: Any = None,
+        scoring: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        method: str = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.loss, self.l2, self.l1, self.cv, self.scoring = loss, l2, l1, cv, scoring
+        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
+        self.method, self.random_state, self.verbose = method, random_state, verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> ERMRegressorCV:
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
+        self._fit(X, y, sample_weight, self._solver(X, y, sample_weight, groups))
+        return self

@@ -1,0 +1,191 @@
+"""The estimators with a given penalty."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+
+from torch_erm_kernels.interface import Array
+
+from .. import _checks, losses
+from .._loss_names import gives_probabilities, l2_from_cost, resolve
+from .._model import log_probabilities
+from ..solver._absent import constant_classifier, only_present, with_absent_classes
+from ..solver._result import Result
+from ..solver._solve import solve_quietly
+from ._base import Estimator, Solver, as_weights, on_host
+
+# A weight that keeps a class in the problem, and changes no sum.
+_NEXT_TO_NOTHING = 1e-100
+
+
+class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
+    """A linear classifier, fitted to a proved accuracy. The defaults give the model of ``LogisticRegression()``.
+
+    Args:
+        loss: A classification loss of ``Problem``. ``"auto"`` is logistic for two classes and multinomial for more.
+        l2: As in ``Problem``. ``None`` means 1 over the sum of the weights, or 0 where ``l1 > 0``.
+        C: The ``C`` of ``LogisticRegression`` and ``LinearSVC``, in place of ``l2``.
+        class_weight: A weight for each label, or ``"balanced"``.
+        max_iter: ``solve``'s ``max_epochs``.
+
+    Attributes:
+        gap_: An upper bound on ``objective_`` minus the optimum.
+        model_: The result of ``solve``, which can be saved or made an ``nn.Linear``.
+    """
+
+    def __init__(
+        self,
+        loss: str | losses.Loss = "auto",
+        *,
+        l2: float | None = None,
+        l1: float = 0.0,
+        C: float | None = None,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        method: str = "auto",
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.loss, self.l2, self.l1, self.C, self.fit_intercept = loss, l2, l1, C, fit_intercept
+        self.class_weight, self.tol, self.max_iter, self.method = class_weight, tol, max_iter, method
+        self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ERMClassifier:
+        X, y = self._validated(X, y)
+        self._fit(X, y, sample_weight, solve_quietly)
+        return self
+
+    def _strengths(self, loss: losses.Loss, total: float) -> tuple[float, float | None]:
+        if self.C is not None and self.l2 is not None:
+            raise ValueError("give either C or l2, not both.")
+        return self.l1, self.l2 if self.C is None else l2_from_cost(loss, self.C, total)
+
+    def _keep(self, result: Result) -> None:
+        super()._keep(result)
+        self.classes_ = result.classes
+
+    def _fit(self, X: Any, y: Array, sample_weight: Any, solver: Solver) -> None:
+        check_classification_targets(y)
+        classes, firsts, places = np.unique(y, return_index=True, return_inverse=True)
+        weights = self._class_weighted(as_weights(sample_weight, len(y)), y, classes, places)
+        automatic = losses.Logistic() if len(classes) <= 2 else losses.Multinomial()
+        loss = resolve(automatic if self.loss == "auto" else self.loss)
+        if not loss.is_classification:
+            raise ValueError(f"loss={loss.name!r} is for regression; use ERMRegressor.")
+        present = np.bincount(places, weights) > 0
+        if weights is None or present.all() or not present.any():
+            self._keep(self._solved(solver, self._problem(X, y, loss, weights), self._last_model()))
+        elif not self.fit_intercept:
+            # Without an intercept to rule such a class out, its weights are fitted like any other's.
+            weights = weights.copy()
+            weights[firsts[~present]] = _NEXT_TO_NOTHING * weights.max()
+            self._keep(self._solved(solver, self._problem(X, y, loss, weights), self._last_model()))
+        elif present.sum() == 1:
+            self._keep(constant_classifier(self._problem(X, y, loss, None), present))
+        else:
+            result = self._solved(solver, self._problem(X, y, loss, weights), only_present(self._last_model(), present))
+            self._keep(with_absent_classes(result, classes, present))
+
+    def _class_weighted(self, weights: Array | None, y: Array, classes: Array, places: Array) -> Array | None:
+        if self.class_weight is None:
+            return weights
+        weights = np.ones(len(y)) if weights is None else weights
+        if self.class_weight == "balanced":
+            totals = np.bincount(places, weights)
+            factors = np.divide(
+                totals.sum(), np.count_nonzero(totals) * totals, np.zeros(len(totals)), where=totals > 0
+            )
+        else:
+            # A class that the sample weights rule out need not be named.
+            counted = weights > 0
+            named = np.bincount(places, counted) > 0
+            factors = np.zeros(len(classes))
+            if named.any():
+                factors[named] = compute_class_weight(self.class_weight, classes=classes[named], y=y[counted])
+        return weights * _checks.non_negative_vector("class_weight", factors)[places]
+
+    def decision_function(self, X: Any) -> Array:
+        outputs: Array = self._model().decision_function(self._features(X)).cpu().numpy()
+        if outputs.shape[1] == 2:
+            outputs = np.diff(outputs)
+        return outputs[:, 0] if outputs.shape[1] == 1 else outputs
+
+    def predict(self, X: Any) -> Array:
+        return self._model().predict(self._features(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy."""
+        return float(super().score(X, on_host(y), on_host(sample_weight)))
+
+    def _has_probabilities(self) -> bool:
+        return self.loss == "auto" or gives_probabilities(self.loss)
+
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Any) -> Array:
+        return self._model().predict_proba(self._features(X))
+
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
+    def predict_log_proba(self, X: Any) -> Array:
+        return log_probabilities(self._model(), self._features(X)).numpy()
+
+
+class ERMRegressor(RegressorMixin, Estimator):  # type: ignore[misc]
+    """A linear regressor, fitted to a proved accuracy. The defaults give the model of ``Ridge()``.
+
+    ``loss`` is ``"squared"``, ``"huber"``, ``"cauchy"``, ``"tukey"`` or a loss object, and ``l1=alpha`` gives
+    ``Lasso(alpha)``. The other arguments and the attributes are those of ``ERMClassifier``.
+    """
+
+    def __init__(
+        self,
+        loss: str | losses.Loss = "squared",
+        *,
+        l2: float | None = None,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        method: str = "auto",
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.loss, self.l2, self.l1, self.fit_intercept = loss, l2, l1, fit_intercept
+        self.tol, self.max_iter, self.method = tol, max_iter, method
+        self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ERMRegressor:
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
+        self._fit(X, y, sample_weight, solve_quietly)
+        return self
+
+    def _fit(self, X: Any, y: Array, sample_weight: Any, solver: Solver) -> None:
+        loss = resolve(self.loss)
+        if loss.is_classification:
+            raise ValueError(f"loss={loss.name!r} is for classification; use ERMClassifier.")
+        problem = self._problem(X, y, loss, as_weights(sample_weight, len(y)))
+        self._keep(self._solved(solver, problem, self._last_model()))
+        if y.ndim == 1:
+            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+
+    def predict(self, X: Any) -> Array:
+        outputs = self._model().decision_function(self._features(X)).cpu().numpy()
+        return outputs[:, 0] if self.coef_.ndim == 1 else outputs
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R²."""
+        return float(super().score(X, on_host(y), on_host(sample_weight)))

@@ -1,0 +1,64 @@
+"""How well each model of a path predicts some examples. Higher is better."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_erm_kernels.interface import Array
+
+from .. import _arrays, _checks
+from .._loss import formulas_of
+from .._objective import Objective
+from ..data._blocks import spans_of
+from ._result import Result
+
+SCORES = ("loss", "accuracy", "squared_error")
+# A pass has at most so many weights, and a block of its rows so many numbers.
+_MOST_WEIGHTS = 1 << 22
+_BLOCK = 1 << 19
+_FEWEST_ROWS = 64
+
+Scorer = Callable[[list[Result], Array], Array]
+
+
+def scorer_for(objective: Objective, score: str) -> Scorer:
+    """Return a function of some models and some of the objective's rows, whose masses weigh the mean."""
+    _checks.choice("score", score, SCORES)
+    if score != "loss" and objective.loss.is_classification != (score == "accuracy"):
+        raise ValueError(f"score={score!r} does not suit the {objective.loss.name} loss.")
+
+    def scores(results: list[Result], rows: Array) -> Array:
+        parts = spans_of(len(results), _MOST_WEIGHTS // results[0].weight.numel())
+        sums: Array = np.concatenate([_weighted_sums(objective, score, results[part], rows) for part in parts])
+        return objective.ranks.sum(sums) / objective.ranks.sum(float(objective.host_mass[rows].sum()))
+
+    return scores
+
+
+def _weighted_sums(objective: Objective, score: str, results: list[Result], rows: Array) -> Array:
+    data, mass, count = objective.data, objective.mass_tensor, len(results)
+    weight = torch.cat([result.weight for result in results]).T.to(mass)
+    weight = weight.contiguous() if data.is_sparse else weight
+    bias, total = torch.cat([result.bias for result in results]).to(mass), mass.new_zeros(count)
+    numbers = len(bias) + data.counts.entries / data.counts.rows
+    for part in spans_of(len(rows), max(int(_BLOCK / numbers), _FEWEST_ROWS)):
+        index = _arrays.upload(rows[part], mass)
+        outputs = data.block(index, mass.dtype).times(weight).add_(bias).view(len(index), count, -1)
+        total += mass[index] @ _by_example(objective, score, outputs, objective.coded_targets.rows(index, mass.dtype))
+    return _arrays.to_host(total).astype(np.float64)
+
+
+def _by_example(objective: Objective, score: str, outputs: Tensor, targets: Tensor) -> Tensor:
+    """``outputs`` are examples × models × outputs."""
+    if score == "squared_error":
+        return outputs.sub_(targets[:, None]).square_().mean(2).neg_()
+    if score == "accuracy" and outputs.shape[2] == 1:
+        return ((outputs[:, :, 0] > 0) == (targets > 0)).to(outputs.dtype)
+    if score == "accuracy":
+        return (outputs.argmax(2) == targets.argmax(1, keepdim=True)).to(outputs.dtype)
+    repeated = targets[:, None].expand_as(outputs).flatten(0, 1)
+    return -formulas_of(objective.loss).value(outputs.flatten(0, 1), repeated).sum(1).view(outputs.shape[:2])
