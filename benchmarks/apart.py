@@ -1,8 +1,10 @@
 """A process for one package, so that its runs can be cut off, and no two pools of threads meet."""
 
+import atexit
 import math
 import multiprocessing
 import os
+import signal
 import time
 import warnings
 from collections.abc import Callable
@@ -11,6 +13,8 @@ from typing import Any
 # Another package's idle threads spin for this many seconds.
 _SPINNING = 0.15
 _MOST_PREPARATION = 300
+# A run that is interrupted gets this long to notice, which spares a new process and its compilation.
+_GRACE = 2
 
 
 def _serve(connection: Any) -> None:
@@ -19,12 +23,15 @@ def _serve(connection: Any) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     data = None
     while True:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
         new_data, function, arguments = connection.recv()
         data = new_data or data
         try:
-            connection.send(function(data, *arguments, lambda: connection.send("started")))
-        except Exception as error:
-            connection.send(f"{type(error).__name__}: {error}"[:100])
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            answer = function(data, *arguments, lambda: connection.send("started"))
+        except (Exception, KeyboardInterrupt) as error:
+            answer = f"{type(error).__name__}: {error}"[:100]
+        connection.send(answer)
 
 
 class Worker:
@@ -47,9 +54,11 @@ class Worker:
         if self._process is None:
             context = multiprocessing.get_context("spawn")
             self._connection, far = context.Pipe()
-            self._process = context.Process(target=_serve, args=(far,), daemon=True)
+            self._process = context.Process(target=_serve, args=(far,), daemon=False)
             self._process.start()
             far.close()
+            # A daemon could not start the processes of n_jobs.
+            atexit.register(self._process.kill)
         time.sleep(_SPINNING * (Worker._latest is not self))
         Worker._latest, connection = self, self._connection
         try:
@@ -61,6 +70,10 @@ class Worker:
                 if connection.poll(None if cap == math.inf else cap):
                     return connection.recv()
             answer = f"over {cap:.3g} s"
+            os.kill(self._process.pid, signal.SIGINT)
+            if connection.poll(_GRACE):
+                connection.recv()
+                return answer
         except (EOFError, BrokenPipeError):
             answer = "crashed"
         self._process.kill()

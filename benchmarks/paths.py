@@ -150,7 +150,7 @@ def saga(X: Any, y: np.ndarray, loss: str, strengths: np.ndarray, tol: float) ->
 SOLVERS: dict[str, tuple[Callable[..., Fitted], dict[str, str], float]] = {
     "ours": (ours, {}, 1e-2),
     "adelie covariance": (adelie, {"method": "covariance"}, 1e-6),
-    "adelie": (adelie, {}, 1e-7),
+    "adelie": (adelie, {}, 1e-6),
     "sklearn lasso_path": (lasso_path, {}, 1e-3),
     "celer": (lasso_path, {"package": "celer"}, 1e-3),
     "skglm": (skglm, {}, 1e-4),
@@ -178,7 +178,7 @@ def timed(data: Any, name: str, tol: float, started: Callable[[], None]) -> tupl
     by_rows = name in ("ours", "sklearn saga")
     own = X if by_rows else X.tocsc() if scipy.sparse.issparse(X) else np.asfortranarray(X)
     # Imports and compilation happen here, off the clock.
-    function(own, y, loss, strengths[:3], SOLVERS[name][2], **keywords)
+    function(own, y, loss, strengths[:3], 1e-4 if name == "skglm" else 0.1, **keywords)
     started()
     times: list[float] = []
     while sum(times) < 0.3 and len(times) < 5:
@@ -226,7 +226,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", default=[""], help="run the sets whose names contain one of these")
     parser.add_argument("--peers", nargs="*", default=[""], help="the same for the peers")
     parser.add_argument("--patience", type=float, default=10, help="a peer is cut off at this multiple of our time")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
     print_machine("adelie", "celer", "skglm", "glum", "scikit-learn")
     header = ["Data", "Loss", "Ours, ms", "Certified, ms", "Fastest peer", "Peer, ms", "Speed-up"]

@@ -155,7 +155,9 @@ def test_half_precision_is_used_in_place_with_no_array_over_examples_and_classes
     assert (result.converged, result.weight.dtype) == (True, torch.float32)
     widened = erm.Problem(exact, y, loss=loss, l2=1e-3)
     assert widened.objective(result.weight, result.bias) == pytest.approx(result.objective, rel=1e-12)
-    assert erm.solve(widened, tol=1e-4, checkpoint=tmp_path / "solve").history == result.history
+    resumed = erm.solve(widened, tol=1e-4, checkpoint=tmp_path / "solve")
+    assert resumed.history[:-1] == result.history[:-1]
+    assert resumed.history[-1] == pytest.approx(result.history[-1], rel=1e-9)
     assert (result.predict(rows) == result.predict(exact)).all()
 
 

@@ -158,6 +158,14 @@ def test_a_tiny_problem_takes_one_epoch(routes, loss, fit_intercept):
     assert_proved(result, X, y, plain.optimum(X, y, l2=0.01, **options) + 1e-10, options)
 
 
+def test_a_warm_start_does_not_cost_the_shortcut(routes):
+    problem = erm.Problem(*regression(30, 500), loss="squared")
+    other = erm.regularization_path(problem, l2=[1])[0]
+    first = erm.solve(problem, warm_start=other)
+    again = erm.solve(problem, warm_start=first)
+    assert (routes, first.history[-1].epoch, again.history[-1].epoch) == (["RowRidge"] * 3, 1, 0)
+
+
 def test_a_path_reads_all_columns_only_a_few_times(monkeypatch):
     passes, product = [], HostOperator.own_transposed_times
     monkeypatch.setattr(HostOperator, "own_transposed_times", lambda *each: passes.append(1) or product(*each))

@@ -256,8 +256,10 @@ def test_a_long_epoch_is_cut_into_short_calls():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_warm_start_saves_epochs(method):
     problem = erm.Problem(*small_data(n=200), loss="logistic")
-    rough, cold = (erm.solve(problem, method=method, tol=tol, seed=0) for tol in (1e-7, 1e-9))
-    warm = erm.solve(problem, method=method, tol=1e-9, seed=0, warm_start=rough)
+    # A low limit keeps "auto" from its shortcut, which takes one epoch from anywhere.
+    options = {"method": method, "seed": 0, "max_epochs": 40 if method == "auto" else 2000}
+    rough, cold = (erm.solve(problem, tol=tol, **options) for tol in (1e-7, 1e-9))
+    warm = erm.solve(problem, tol=1e-9, warm_start=rough, **options)
     assert warm.objective == pytest.approx(cold.objective, rel=2e-9)
     assert len(warm.history) < len(cold.history)
 

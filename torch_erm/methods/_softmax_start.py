@@ -88,12 +88,15 @@ class SoftmaxSteps:
         metric, labels, mass = self._metric(), torch.from_numpy(self._labels), self._reader.objective.mass_tensor
         noise = self._random.standard_normal((metric.means.shape[1], _SKETCHES)) / math.sqrt(_SKETCHES)
         sketch = metric.sketch(torch.from_numpy(noise).to(metric.means))
-        rows = torch.cat([block.times(sketch) for _, block in self._reader.blocks()]).sub_(metric.means @ sketch)
         shares = torch.bincount(labels, mass, len(self._x))
-        sums = mass.new_zeros(len(shares), _SKETCHES).index_add_(0, labels, rows * mass[:, None])
+        sums, squares = mass.new_zeros(len(shares), _SKETCHES), torch.empty_like(mass)
+        for span, block in self._reader.blocks():
+            rows = block.times(sketch).sub_(metric.means @ sketch)
+            sums.index_add_(0, labels[span], rows * mass[span, None])
+            squares[span] = rows.square_().sum(1)
         of_bias = metric.leverage_of_the_mean
         of_classes = self._rows * (sums.square().sum(1) / shares.clamp(min=1e-300) + of_bias * shares)
-        own = (rows.square().sum(1) + of_bias) * torch.from_numpy(self._factors)
+        own = (squares + of_bias) * torch.from_numpy(self._factors)
         return ((own + _TOGETHER * of_classes[labels]) / metric.mean_leverage).numpy()
 
     def _epoch(self, metric: ClassMetric, pace: float) -> Tensor:

@@ -30,6 +30,7 @@ _MOST_VISITS = 4
 _PATIENCE = 6
 # Such examples take at most this share of an epoch, the longest waiting first.
 _OVERDUE_SHARE = 0.5
+_LARGEST = float(np.finfo(np.float32).max)
 # In place of a score that has not come.
 _NONE = -1.0
 
@@ -86,23 +87,27 @@ class AdaptiveShuffleSampler(BaseSampler):
         An example's scores in an epoch are averaged. Those for an epoch before the latest are dropped.
         """
         check_draw(draw, self.num_examples)
-        count = len(draw.index)
+        count = draw.index.shape[0]
         if draw.origin is None:
             self.set_scores(draw.index, scores)
             return
         self._columns.see(scores)
         if not isinstance(scores, Tensor) or scores.is_cpu or scores.shape not in ((count,), (count, 1)):
-            values = torch.from_numpy(_checks.non_negative_vector("scores", scores, count).astype(np.float32))
+            values: Any = _checks.non_negative_vector("scores", scores, count)
         else:
             # Bad ones are marked here, and reported when the epoch ends.
             values = torch.where(scores >= 0, scores.detach().float(), torch.inf).view(count)
         if count != self._size:
             raise ValueError(f"draw has {count} examples, but this sampler's batches have {self._size}.")
         epoch, position = divmod(int(draw.origin.serial), len(self))
-        if epoch == self._planned_epoch:
-            if self._feedback.device != values.device:
-                self._feedback = self._feedback.to(values.device)
+        if epoch != self._planned_epoch:
+            return
+        if isinstance(values, Tensor):
+            self._feedback = self._feedback.to(values.device)
             self._feedback[position, int(draw.origin.rank)] = values
+        else:
+            self._feedback = self._feedback.cpu()
+            self._feedback.numpy()[position, int(draw.origin.rank)] = values.clip(max=_LARGEST)
 
     def set_scores(self, index: Any, scores: Any) -> None:
         """Set some examples' scores, from the next epoch on. Give all ranks the same."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from types import GeneratorType
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,6 +72,10 @@ class Draw(_DrawFields, metaclass=_AlsoFromFields):
             )
         if not losses.is_floating_point():
             raise TypeError(f"losses must be floating point, but are {losses.dtype}.")
+        if losses.dtype == torch.float32 and losses.is_cpu and self.weight.is_cpu and not self.weight.requires_grad:
+            # On a small network, each further operation is a few percent of a step.
+            shares = torch.from_numpy(np.divide(self.weight.numpy(), count, dtype=np.float32))
+            return shares.dot(losses if losses.ndim == 1 else losses[:, 0])
         # A large weight could overflow in half precision.
         dtype = torch.promote_types(losses.dtype, torch.float32)
         return (arriving(self.weight, losses.device, dtype) * losses.reshape(count)).mean().to(losses.dtype)

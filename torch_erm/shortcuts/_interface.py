@@ -12,7 +12,7 @@ from torch_erm_kernels.interface import Array
 
 from .. import _arrays
 from .._duality import Bound, balanced, best_bound, dual_objective
-from .._objective import Objective, Point
+from .._objective import Objective, Point, Start
 from ..methods._interface import Glance, Metrics, Proof
 
 # The Newton steps in one attempt.
@@ -36,14 +36,14 @@ class Shortcut(Protocol):
 
 
 class Attempts:
-    """One penalty of a shortcut, with an attempt for each epoch."""
+    """One penalty of a shortcut, with an attempt for each epoch. A ``start`` is only tried for being good enough."""
 
-    def __init__(self, shortcut: Shortcut, place: int, objective: Objective) -> None:
+    def __init__(self, shortcut: Shortcut, place: int, objective: Objective, start: Start | None) -> None:
         self.shortcut = shortcut
         self.passes = 0.0
         self._objective = objective
         self._attempts = shortcut.attempts(place, objective)
-        self._proof: Proof | None = None
+        self._proof = None if start is None else self._proof_at(start)
         self._coming: Proof | None = None
 
     @property
@@ -62,9 +62,10 @@ class Attempts:
         return Glance(proof.point, proof.bound.value, proof.point.objective - proof.bound.value, proof)
 
     def prove(self, glance: Glance) -> Proof:
-        if glance.proof is not None:
-            return glance.proof
-        point = self._objective.evaluate(glance.point.weight, glance.point.bias)
+        return glance.proof or self._proof_at(Start(glance.point.weight, glance.point.bias))
+
+    def _proof_at(self, start: Start) -> Proof:
+        point = self._objective.evaluate(*start)
         return Proof(point, best_bound(self._objective, point, -point.derivative))
 
     def metrics(self) -> Metrics:

@@ -13,8 +13,8 @@ from .._objective import Objective, Start
 from .._penalties import ElasticNet, Penalty, progress_beyond
 from .._problem import Problem, objective_of, restated
 from .._survey import evaluated
-from ..shortcuts._choice import Shortcuts, kind_for
-from ..shortcuts._interface import MOST_STEPS, Attempts, Shortcut
+from ..shortcuts._choice import Kind, Shortcuts, kind_for
+from ..shortcuts._interface import MOST_STEPS, Attempts
 from ._checkpoint import Checkpoints
 from ._memory import memory_limit
 from ._report import Reporter, shortfall
@@ -51,8 +51,11 @@ class Course:
         view, self._options = settings.prepared(objective.but(penalty=hardest))
         # One of a shortcut's epochs can be many steps, which would get round a low limit.
         is_open = settings.is_automatic and self._options.fits_whole and settings.max_epochs >= MOST_STEPS
-        room = memory_limit(objective, settings.max_bytes) if is_open and settings.warm_start is None else 0.0
+        room = memory_limit(objective, settings.max_bytes) if is_open else 0.0
         kind = kind_for(view.objective, penalties, fits, room)
+        if kind is Kind.COLUMN_PATH and settings.warm_start is not None:
+            # The general method gains from a start, and the other shortcuts are quicker from none.
+            kind = None
         if settings.sampler is None:
             view = view.centred(
                 only_if_needed=kind is not None or undoes_small_offsets(view.objective, settings.method)
@@ -79,7 +82,7 @@ class Course:
             # Each objective is made from the last, and so inherits what that has worked out.
             if shortcut is not None and failures < _MOST_FAILURES:
                 whole = whole.but(penalty=penalty)
-                run = self._by_shortcut(shortcut, place, whole)
+                run = self._by_shortcut(Attempts(shortcut, place, whole, None if place else start), whole)
             else:
                 objective = objective.but(penalty=penalty)
                 run = self._in_general(objective, _start_after(trail, objective) if trail else start)
@@ -93,8 +96,8 @@ class Course:
         """Return why a finished run has stopped short, if it has."""
         return None if run.standing.converged else shortfall(run, self.settings.method, self.settings.epochs_name)
 
-    def _by_shortcut(self, shortcut: Shortcut, place: int, objective: Objective) -> Run:
-        view, attempts = dataclasses.replace(self.view, objective=objective), Attempts(shortcut, place, objective)
+    def _by_shortcut(self, attempts: Attempts, objective: Objective) -> Run:
+        view = dataclasses.replace(self.view, objective=objective)
         return Run(self._problem, view, "auto", self._options, attempts, self.settings.tol)
 
     def _in_general(self, objective: Objective, start: Start | None) -> Run:
