@@ -141,11 +141,11 @@ class Objective:
     def target_tensor(self) -> Tensor:
         return self.coded_targets.table
 
-    @property
+    @functools.cached_property
     def epsilon(self) -> float:
         return 2.0**-52 if self.mass_tensor.element_size() == 8 else 2.0**-23
 
-    @property
+    @functools.cached_property
     def floor(self) -> float:
         """A number that the objective is never below."""
         return self.loss.least_value * self.num_outputs

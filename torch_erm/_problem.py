@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from typing import Any, NamedTuple
 
@@ -221,8 +220,8 @@ def restated(problem: Problem, objective: Objective) -> Problem:
     """Return a problem with the same labels that stands for another objective, such as one with another penalty."""
     penalty = objective.penalty
     l1 = penalty.l1 if isinstance(penalty, ElasticNet) else 0.0
-    variant = copy.copy(problem)
-    vars(variant).update(_objective=objective, loss=objective.loss, l2=penalty.strong_convexity, l1=l1)
+    variant = object.__new__(type(problem))
+    vars(variant).update(vars(problem), _objective=objective, loss=objective.loss, l2=penalty.strong_convexity, l1=l1)
     return variant
 
 

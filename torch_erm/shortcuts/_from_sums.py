@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torch_erm_kernels import Penalty
-from torch_erm_kernels.cpu import dense
+from torch_erm_kernels.cpu import dense, lasso
 from torch_erm_kernels.cpu.active_set import Factor
 from torch_erm_kernels.interface import Array
 
@@ -40,24 +40,25 @@ class FromSums:
     def __init__(self, objective: Objective, sums: Sums, count: int, tol: float) -> None:
         self._tol = tol
         self._count = count
-        self._sums = sums
-        self._means = sums.gram[-1, :-1, None] * objective.fit_intercept
+        self._means = sums.gram[-1, :-1] * objective.fit_intercept
         self._level = sums.cross[-1] * objective.fit_intercept
-        self._gram = sums.gram[:-1, :-1] - self._means * self._means.T
-        self._cross = sums.cross[:-1] - self._means * self._level
+        self._gram = sums.gram[:-1, :-1] - np.outer(self._means, self._means)
+        self._cross = np.ascontiguousarray(sums.cross[:-1] - np.outer(self._means, self._level))
         self._spread = float((sums.squares - self._level**2).sum())
-        self._weight = np.zeros_like(self._cross)
+        self._errors = _CENTRING**0.5 * sums.row_errors[:-1]
+        self._of_targets = np.array([self._level, _CENTRING**0.5 * sums.target_errors])
+        self._square_level = _arrays.dot(self._level, self._level)
         # The lasso's matrix for the latest l2, and its factor on the features that were last in use.
         self._lasso: tuple[float, Array, Factor] | None = None
-        self.origin = Point(self._weight, self._level, None, None, max(self._spread, 0.0) / 2)
+        self.origin = Point(np.zeros_like(self._cross), self._level, None, None, max(self._spread, 0.0) / 2)
+        self._latest = self.origin.weight, self._cross
 
     def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
-        numbers = objective.penalty.as_elastic_net()
+        numbers = objective.penalty.kernel_form()
         assert numbers is not None
-        start = self._weight if numbers.l1 else self.origin.weight
-        weight = self._weight = self._stepped(start, self._slope(start), numbers)
-        bias = self._level - _arrays.weighted_sum(self._means[:, 0], weight)
-        proof, rounding = self._proof_from_sums(objective, weight, bias)
+        weight = self._stepped(*(self._latest if numbers.l1 else (self.origin.weight, self._cross)), numbers)
+        self._latest = weight, self._slope(weight)
+        proof, rounding = self._proof_from_sums(objective, *self._latest)
         if proof.point.objective - proof.bound.value + rounding <= _SHARE_FOR_SUMS * self._tol * proof.point.objective:
             yield proof
         for _ in range(_REFINEMENTS):
@@ -69,8 +70,10 @@ class FromSums:
             weight = self._stepped(weight, slope, numbers)
 
     def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
-        (point, _), rounding = self._proof_from_sums(objective, weight, bias)
-        return point if rounding <= _SHARE_FOR_SUMS * self._tol * point.objective else objective.evaluate(weight, bias)
+        (point, _), rounding = self._proof_from_sums(objective, weight, self._slope(weight))
+        if not rounding <= _SHARE_FOR_SUMS * self._tol * point.objective:
+            return objective.evaluate(weight, bias)
+        return point._replace(bias=bias, objective=point.objective + float(((bias - point.bias) ** 2).sum()) / 2)
 
     @functools.cached_property
     def _ridge(self) -> Shifted:
@@ -80,8 +83,6 @@ class FromSums:
         """Return the residuals' correlation with the columns."""
         if weight.shape[1] == 1:
             return self._cross - dense.symmetric_times(self._gram, weight[:, 0])[:, None]
-        if not weight.any():
-            return self._cross
         return self._cross - (torch.from_numpy(self._gram) @ torch.from_numpy(weight)).numpy()
 
     def _stepped(self, weight: Array, slope: Array, numbers: Penalty) -> Array:
@@ -90,42 +91,44 @@ class FromSums:
             return weight - self._ridge.solve(numbers.l2, smooth)
         if self._lasso is None or self._lasso[0] != numbers.l2:
             hessian = self._gram.copy()
-            least = self._sums.row_errors[:-1] ** 2 + 1e-300
-            _arrays.diagonal_of(hessian)[:] = np.maximum(hessian.diagonal(), least) + numbers.l2
+            _arrays.diagonal_of(hessian)[:] = np.maximum(hessian.diagonal(), self._errors**2 + 1e-300) + numbers.l2
             self._lasso = numbers.l2, hessian, Factor()
         _, hessian, factor = self._lasso
-        solutions, strengths = weight.T.copy(), np.full(len(weight), numbers.l1)
-        for x, gradient in zip(solutions, smooth.T.copy(), strict=True):
-            minimise_by_gram(hessian, x, gradient, strengths, _SHARE_OF_TOL * self._tol * numbers.l1, factor)
+        solutions, gradients, strengths = weight.T.copy(), smooth.T.copy(), np.full(len(weight), numbers.l1)
+        enough = _SHARE_OF_TOL * self._tol * numbers.l1
+        for target in range(len(solutions)):
+            minimise_by_gram(hessian, solutions[target], gradients[target], strengths, enough, factor)
         return np.ascontiguousarray(solutions.T)
+
+    def _proof_from_sums(self, objective: Objective, weight: Array, slope: Array) -> tuple[Proof, float]:
+        """Return the proof at the best intercept, and a bound on the rounding in its objective."""
+        numbers, by_target = objective.penalty.kernel_form(), self._of_targets.copy()
+        assert numbers is not None
+        l1, l2, sums = numbers.l1, numbers.l2, (self._cross, self._means, self._errors)
+        explained, left, size, square, steepest, beyond = lasso.totals(weight, slope, sums, l1, by_target)
+        bias, errors = by_target[0], by_target[1]
+        rounding = _arrays.dot(errors, errors) / 2
+        with_targets = self._spread - explained
+        residuals = with_targets - left
+        value = residuals / 2 + l1 * size + l2 * square / 2
+        # The dual values are the residuals, scaled into the L1 ball if there is no L2 term.
+        scale = l1 / steepest if steepest > l1 and not l2 else 1.0
+        bound = scale * with_targets - scale**2 * residuals / 2 - (beyond / (2 * l2) if l2 else 0.0) - 3 * rounding
+        if not l1 and not value - bound <= _SHARE_FOR_SUMS**2 * self._tol * value:
+            gradient = abs(slope - l2 * weight) + np.outer(self._errors, errors)
+            bound = max(bound, value - _arrays.dot(gradient, gradient / self._least_curvatures(l2)) / 2 - rounding)
+        scores = max(explained - left, 0.0)
+        summary = Summary(
+            scores + self._square_level, residuals, scores / 2, functools.partial(_gradient, slope), rounding
+        )
+        return Proof(Point(weight, bias, None, None, value, summary), Bound(at_least_floor(objective, bound))), rounding
 
     def _least_curvatures(self, ridge: float) -> Array:
         """Return a diagonal that the Hessian exceeds. On huge columns, the ridge alone would magnify the rounding."""
         claimed, size = _CLAIMED * self._gram.diagonal().clip(min=0), len(self._gram)
-        unsure = size * (_CENTRING + size) * self._sums.row_errors[:-1] ** 2
-        rest = self._gram + np.diag(ridge / 2 - claimed - unsure)
-        return claimed + ridge / 2 if _arrays.try_cholesky(rest) is not None else np.full(size, ridge)
+        rest = self._gram + np.diag(ridge / 2 - claimed - size**2 * self._errors**2)
+        return (claimed + ridge / 2 if _arrays.try_cholesky(rest) is not None else np.full(size, ridge))[:, None]
 
-    def _proof_from_sums(self, objective: Objective, weight: Array, bias: Array) -> tuple[Proof, float]:
-        """Return the proof, and a bound on the rounding in its objective."""
-        sums, penalty, slope = self._sums, objective.penalty, self._slope(weight)
-        excess = (bias - self._level + _arrays.weighted_sum(self._means[:, 0], weight)) * objective.fit_intercept
-        explained, left = _arrays.dot(self._cross, weight), _arrays.dot(slope, weight)
-        with_targets = self._spread - explained
-        residuals = with_targets - left
-        value = (residuals + _arrays.dot(excess, excess)) / 2 + penalty.value(weight)
-        errors = sums.target_errors + _arrays.weighted_sum(sums.row_errors[:-1], abs(weight))
-        rounding = _CENTRING * _arrays.dot(errors, errors)
-        steepest = abs(slope) + _CENTRING * sums.row_errors[:-1, None] * errors
-        scale = penalty.feasible_scale(steepest)
-        conjugate = penalty.conjugate(scale * steepest)
-        bound = scale * with_targets - scale**2 * residuals / 2 - conjugate - 3 / 2 * rounding
-        if penalty.is_quadratic and not value - bound <= _SHARE_FOR_SUMS**2 * self._tol * value:
-            unsure = abs(slope - penalty.strong_convexity * weight) + (steepest - abs(slope))
-            fall = _arrays.dot(unsure, unsure / self._least_curvatures(penalty.strong_convexity)[:, None]) / 2
-            bound = max(bound, residuals / 2 + penalty.value(weight) - fall - rounding / 2)
-        scores = max(explained - left, 0.0)
-        gradient = functools.partial(_arrays.stack_bias, self._means * excess - slope, excess)
-        summary = Summary(scores + _arrays.dot(self._level, self._level), residuals, scores / 2, gradient, rounding / 2)
-        point = Point(weight, bias, None, None, value, summary)
-        return Proof(point, Bound(at_least_floor(objective, bound))), summary.rounding
+
+def _gradient(slope: Array) -> Values:
+    return _arrays.stack_bias(-slope, 0 * slope[0])

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torch_erm_kernels.cpu import tiles
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE, add_upper_product, mirror_upper
+from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
 from .._objective import Objective
@@ -17,7 +19,6 @@ from ..data._blocks import spans_of
 _BLOCK = 1 << 18
 _FEWEST_ROWS = 512
 _MOST_ROWS = 4096
-_FEW_TARGETS = 8
 # Beside the additions, each term has a few roundings of its own.
 _OTHER_ROUNDINGS = 8
 
@@ -45,12 +46,16 @@ class Sums(NamedTuple):
 
 
 def sums_of(objective: Objective, rows: Array | None = None, dtype: torch.dtype = torch.float64) -> Sums:
-    """Sum over ``rows`` or all, with products in ``dtype``."""
+    """Sum over ``rows`` or all, with the products of wide rows in ``dtype``."""
     data = objective.data
     n, _, squared_lengths = data.counts
     is_sparse = data.is_sparse and squared_lengths / n / 2 < data.width**2 / BLAS_ADVANTAGE + 3 * data.width
-    gram, cross, squares, additions = _by_entries(objective, rows) if is_sparse else _by_blocks(objective, rows, dtype)
-    share = (additions + _OTHER_ROUNDINGS) * torch.finfo(torch.float64 if is_sparse else dtype).eps / 2
+    if is_sparse or data.width + objective.num_outputs < tiles.WIDEST:
+        dtype = torch.float64
+        gram, cross, squares, additions = (_by_entries if is_sparse else _by_tiles)(objective, rows)
+    else:
+        gram, cross, squares, additions = _by_blocks(objective, rows, dtype)
+    share = (additions + _OTHER_ROUNDINGS) * torch.finfo(dtype).eps / 2
     return Sums(gram, cross, squares, np.sqrt(share * gram.diagonal()), np.sqrt(share * squares))
 
 
@@ -61,6 +66,14 @@ def _by_entries(objective: Objective, rows: Array | None) -> tuple[Array, Array,
     counted, weighted = np.flatnonzero(mass), mass[:, None] * targets
     gram = objective.data.own_gram(counted, mass[counted])
     return gram, objective.data.moments(weighted), np.einsum("jc,jc->c", weighted, targets), len(counted)
+
+
+def _by_tiles(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
+    d, k = objective.data.width, objective.num_outputs
+    rows = np.arange(objective.num_examples) if rows is None else rows
+    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, objective.mass[rows], objective.targets)
+    own = np.append(np.arange(d), d + k)
+    return whole[own].take(own, 1), whole[own, d:-1], whole.diagonal()[d:-1], tiles.ROWS + len(rows) // tiles.ROWS
 
 
 def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> tuple[Array, Array, Array, int]:
@@ -74,7 +87,7 @@ def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> 
         span = part if rows is None else torch.from_numpy(rows[part])
         block = data.block(span, dtype).dense()
         # The targets, with a 1 appended.
-        others = np.empty((len(block), k + 1), block.numpy().dtype, order="F" if k < _FEW_TARGETS else "C")
+        others = np.empty((len(block), k + 1), block.numpy().dtype)
         others[:, :-1] = stored[part if rows is None else rows[part]]
         others[:, -1] = 1
         if objective.is_weighted:

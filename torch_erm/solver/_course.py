@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 
 from torch_erm_kernels.interface import Array
@@ -97,11 +96,10 @@ class Course:
         return None if run.standing.converged else shortfall(run, self.settings.method, self.settings.epochs_name)
 
     def _by_shortcut(self, attempts: Attempts, objective: Objective) -> Run:
-        view = dataclasses.replace(self.view, objective=objective)
-        return Run(self._problem, view, "auto", self._options, attempts, self.settings.tol)
+        return Run(self._problem, self.view.showing(objective), "auto", self._options, attempts, self.settings.tol)
 
     def _in_general(self, objective: Objective, start: Start | None) -> Run:
-        view, settings = dataclasses.replace(self.view, objective=objective), self.settings
+        view, settings = self.view.showing(objective), self.settings
         return Run(self._problem, view, settings.method, self._options, start or self._robust_start(view), settings.tol)
 
     def _robust_start(self, view: View) -> Start | None:

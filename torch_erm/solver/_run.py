@@ -135,8 +135,8 @@ class Run:
             self._establish(self.method.prove(self._glance()))
         if not standing.converged:
             self._round_best()
-        history = [self._borne_out(record) for record in self.history]
-        history[-1] = history[-1]._replace(objective=standing.best.objective, dual=standing.dual, gap=standing.gap)
+        history = [self._borne_out(record) for record in self.history[:-1]]
+        history.append(Record(*self.history[-1][:3], standing.best.objective, standing.dual, standing.gap))
         return Result(
             weight=self._returned(self.view.widened(_arrays.in_precision(standing.best.weight, self._dtype))),
             bias=self._returned(_arrays.copy(_arrays.in_precision(self._returned_bias, self._dtype))),
@@ -144,7 +144,7 @@ class Run:
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
             objective=standing.best.objective,
-            gap=standing.gap,
+            gap=history[-1].gap,
             converged=standing.converged,
             stationarity=None if standing.is_provable else standing.stationarity,
             method=self.method_name,
@@ -271,6 +271,9 @@ class Run:
     def _round_best(self) -> None:
         """Round the best point to the precision in which it is returned, and make the objective that point's."""
         standing, view, exact = self.standing, self.view, self.standing.best
+        if self._dtype == self.objective.mass_tensor.dtype and not view.shifts_bias:
+            self._returned_bias = exact.bias
+            return
         weight = self._rounded(exact.weight)
         self._returned_bias = self._rounded(view.users_bias(Start(weight, exact.bias)))
         bias = view.own_bias(Start(weight, self._returned_bias))

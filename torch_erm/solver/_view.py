@@ -63,6 +63,10 @@ class View:
         levelled, level = _with_centred_targets(centred)
         return View(levelled, self.width, self.features, centres, level)
 
+    def showing(self, objective: Objective) -> View:
+        """Return the view of an objective on the same variables."""
+        return View(objective, self.width, self.features, self.centres, self.level)
+
     @property
     def shifts_bias(self) -> bool:
         return self.centres is not None or self.level is not None

@@ -31,34 +31,29 @@ class Factor:
         self.members = np.empty(0, dtype=np.int64)
         self.count = 0
 
-    def move_to(self, hessian: Array, is_member: Array) -> int:
-        """Make these the members. Return for how many of them the factor is ready; the kernel adds the others."""
-        size, count = len(is_member), self.count
+    def move_to(self, hessian: Array, x: Array, l1: Array, scratch: Array) -> int:
+        """Make the coordinates in use the members. Return for how many the factor is ready; the steps add the rest."""
+        size, count = len(x), self.count
         if size > len(self.members):
             lower, members = np.empty((size, size)), np.empty(size, dtype=np.int64)
             lower[:count, :count] = self.lower[:count, :count]
             members[:count] = self.members[:count]
             self.lower, self.members = lower, members
-        is_new = is_member.copy()
-        is_new[self.members[:count]] = False
-        new, total = np.flatnonzero(is_new), int(np.count_nonzero(is_member))
-        gone = count + len(new) - total
-        self.count = total
-        if total > SMALL and len(new) + gone > _FEW_CHANGES:
-            self.members[:total] = np.flatnonzero(is_member)
-            return _factor_by_lapack(hessian, self.members[:total], self.lower)
-        if gone:
-            _keep(self.lower, self.members, count, is_member, np.empty((2, size)))
-        self.members[count - gone : total] = new
-        return count - gone
+        ready, self.count = _list_members(self.lower, self.members, count, (x, l1), scratch)
+        return (
+            ready
+            if ready or self.count <= SMALL
+            else _factor_by_lapack(hessian, self.members[: self.count], self.lower)
+        )
 
 
 def minimise_exactly(
     hessian: Array, gradient: Array, x: Array, l1: Array, enough: float, most_steps: int, factor: Factor
 ) -> bool:
     """Change ``x``, keeping ``gradient`` current, until no violation exceeds ``enough``. Tell whether it got there."""
-    counts = factor.move_to(hessian, (x != 0) | (l1 == 0)), factor.count, most_steps
-    arrays = factor.lower, factor.members, np.empty((3, len(x)))
+    scratch = np.empty((3, len(x)))
+    counts = factor.move_to(hessian, x, l1, scratch), factor.count, most_steps
+    arrays = factor.lower, factor.members, scratch
     is_done, factor.count = _steps(hessian, gradient, x, l1, np.sign(x), *arrays, counts, float(enough))
     return is_done
 
@@ -118,11 +113,28 @@ def _remove(factor: Array, members: Array, gone: int, count: int, cosines: Array
 
 
 @kernel
-def _keep(factor: Array, members: Array, count: int, is_member: Array, scratch: Array) -> None:
+def _list_members(
+    factor: Array, members: Array, count: int, point: tuple[Array, Array], scratch: Array
+) -> tuple[int, int]:
+    """Return how many of the old members have kept their rows, and how many there are now."""
+    (x, l1), is_listed, changes = point, scratch[2], 0
+    for i in range(len(x)):
+        is_listed[i] = 0
+    for place in range(count):
+        is_listed[members[place]] = 1
+    for i in range(len(x)):
+        changes += (x[i] != 0 or l1[i] == 0) != (is_listed[i] == 1)
+    count *= changes <= _FEW_CHANGES
     for place in range(count - 1, -1, -1):
-        if not is_member[members[place]]:
+        if x[members[place]] == 0 and l1[members[place]] != 0:
             _remove(factor, members, place, count, scratch[0], scratch[1])
             count -= 1
+    total = count
+    for i in range(len(x)):
+        if (x[i] != 0 or l1[i] == 0) and not (is_listed[i] and changes <= _FEW_CHANGES):
+            members[total] = i
+            total += 1
+    return count, total
 
 
 @kernel

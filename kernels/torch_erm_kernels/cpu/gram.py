@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..interface import Array
+from . import tiles
 from .jit import kernel
 from .rows import Rows, centred, column, prefetch_ahead, row_at, unsigned
 from .threads import sum_in_threads
@@ -59,15 +60,18 @@ def importance_sample(weights: Array, squared_norms: Array, count: float, phase:
 def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
     """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows. ``a_j`` is the row and a 1, ``width`` in all."""
     pairs = squared_lengths(X[2], rows) / 2
-    if pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + 3 * width):
+    is_dense = pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + 3 * width) or X[1] is None
+    if is_dense and width <= tiles.WIDEST:
+        return tiles.gram(X, width, rows, weights, np.empty((0, 0)))
+    if is_dense:
         total, length = torch.from_numpy(np.zeros((width, width))), max(256, _BLOCK // width)
         roots, buffer = np.sqrt(weights), np.empty((min(length, len(rows)), width))
         for start in range(0, len(rows), length):
             part = rows[start : start + length]
             _densify(X, part, roots[start : start + length], buffer.reshape(-1), width)
             block = torch.from_numpy(buffer[: len(part)])
-            total.addmm_(block.T, block)
-        return total.numpy()
+            add_upper_product(total, block)
+        return mirror_upper(total).numpy()
 
     def partial_sum(start: int, stop: int) -> Array:
         half, length = np.zeros((width, width)), max(1, int(len(rows) * _WORK_FOR_A_CALL / max(pairs, 1)))

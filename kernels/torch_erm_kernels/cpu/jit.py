@@ -15,8 +15,6 @@ from .cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-LANES = 8
-
 # Without the no-NaN and no-infinity flags, so that divergence stays visible.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # Kernels allocate nothing, so they can do without reference counts, which would cost more than a short row does.
@@ -94,26 +92,3 @@ def _type_prefetch(typing_context: Any, array: Any, position: Any) -> Any:
 
 # Hints that array[position] is needed soon. A position out of range is harmless.
 prefetch: Callable[[Any, Any], None] = intrinsic(_type_prefetch)
-
-
-def _type_add_lanes(typing_context: Any, target: Any, at: Any, source: Any, first: Any, factor: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(context.get_value_type(target.dtype), LANES)
-
-        def address(place: int) -> Any:
-            data = context.make_array(signature.args[place])(context, builder, arguments[place]).data
-            return builder.bitcast(builder.gep(data, [arguments[place + 1]]), vector.as_pointer())
-
-        factors = ir.Constant(vector, ir.Undefined)
-        for lane in range(LANES):
-            factors = builder.insert_element(factors, arguments[4], ir.IntType(32)(lane))
-        product = builder.fmul(factors, builder.load(address(2), align=1))
-        builder.store(builder.fadd(builder.load(address(0), align=1), product), address(0), align=1)
-        return context.get_dummy_value()
-
-    return numba.void(target, numba.uint64, source, numba.int64, target.dtype), generate
-
-
-# Adds factor times LANES numbers of source, from first on, to those of target from at on. Both are contiguous, and of
-# one dtype. Numba's own loop over so few numbers spends most of its time on its set-up.
-add_lanes: Callable[[Any, Any, Any, Any, Any], None] = intrinsic(_type_add_lanes)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import LANES, add_lanes, kernel
+from .jit import kernel
 from .rows import (
     Rows,
     as_rows,
@@ -20,9 +20,9 @@ from .rows import (
     prefetch_ahead,
     row_at,
     scatter_row,
-    unsigned,
 )
 from .threads import in_threads, sum_in_threads
+from .vectors import LANES, add_lanes, aligned_zeros
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
 _DENSE_BLOCK = 1 << 18
@@ -81,11 +81,9 @@ def _in_lanes(X: Rows, width: int, coefficients: Array) -> Array:
     padded[:, :k] = coefficients
 
     def partial_sum(start: int, stop: int) -> Array:
-        # A vector that straddles two cache lines misses twice.
-        spare = np.zeros((width + 1) * LANES, dtype=coefficients.dtype)
-        out = spare[-spare.ctypes.data // spare.itemsize % LANES :][: width * LANES]
+        out = aligned_zeros(width, LANES, coefficients.dtype)
         _scatter_in_lanes(X, padded, out, start, stop)
-        return out.reshape(width, LANES)
+        return out
 
     return np.ascontiguousarray(sum_in_threads(partial_sum, count, _work(X, count, k), width * LANES)[:, :k])
 
@@ -143,7 +141,7 @@ def _scatter_in_lanes(X: Rows, coefficients: Array, out: Array, start: int, stop
     for j in range(start, stop):
         for p in range(indptr[j], indptr[j + 1]):
             value = centred(values[p], centres, indices[p])
-            add_lanes(out, unsigned(indices[p]) * unsigned(LANES), coefficients, j * LANES, value)
+            add_lanes(out, np.int64(indices[p]) * LANES, coefficients, j * LANES, value)
 
 
 @kernel
