@@ -1,6 +1,7 @@
 """A process for one package, so that its runs can be cut off, and no two pools of threads meet."""
 
 import atexit
+import contextlib
 import math
 import multiprocessing
 import os
@@ -18,6 +19,8 @@ _GRACE = 2
 
 
 def _serve(connection: Any) -> None:
+    # So that the processes of n_jobs end with this one.
+    os.setpgrp()
     warnings.simplefilter("ignore")
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
@@ -58,7 +61,7 @@ class Worker:
             self._process.start()
             far.close()
             # A daemon could not start the processes of n_jobs.
-            atexit.register(self._process.kill)
+            atexit.register(self._end)
         time.sleep(_SPINNING * (Worker._latest is not self))
         Worker._latest, connection = self, self._connection
         try:
@@ -76,7 +79,13 @@ class Worker:
                 return answer
         except (EOFError, BrokenPipeError):
             answer = "crashed"
-        self._process.kill()
-        self._process.join()
-        self._process, self._has_data = None, False
+        self._end()
         return answer
+
+    def _end(self) -> None:
+        if self._process is not None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.kill()
+            self._process.join()
+        self._process, self._has_data = None, False

@@ -1,7 +1,9 @@
 """Seconds for five-fold cross-validation and the final fit, against LassoCV and LogisticRegressionCV.
 
-Both sides have the same grid and folds. Each gets the loosest tolerance at which its final model is within a relative
-error of 1e-6. scikit-learn runs with each solver that suits, and with its folds in turn and side by side.
+Both sides have the same grid and folds. Each starts at tol=1e-4, or LassoCV at 1e-3, and is tightened until its final
+model is within a relative error of 1e-6.
+
+scikit-learn runs with each solver that suits, and with its folds in turn and side by side.
 """
 
 import argparse

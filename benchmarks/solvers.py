@@ -108,7 +108,9 @@ def loosest_tolerance(
     return f"stalls at an error of {trace[-1][1]:.0e}"
 
 
-def compare(workers: Workers, workload: Any, cap: float, repeats: int, peers: list[str]) -> dict[str, Any]:
+def compare(
+    workers: Workers, workload: Any, cap: float, repeats: int, peers: list[str], samplings: bool
+) -> dict[str, Any]:
     import torch_erm as erm
 
     X, y, options = data = workload.load()
@@ -121,7 +123,7 @@ def compare(workers: Workers, workload: Any, cap: float, repeats: int, peers: li
     for name in (name for name in contenders(X.shape, **options) if any(part in name for part in peers)):
         found[name] = loosest_tolerance(workers, data, name, optimum, cap, rival, traces[name])
         rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
-    for name in ["ours auto", *["ours residues", "ours shuffled"] * (default.method == "sdca")]:
+    for name in ["ours auto", *["ours residues", "ours shuffled"] * (samplings and default.method == "sdca")]:
         patience = 20 * found["ours auto"][1] if "ours auto" in found else math.inf
         found[name] = loosest_tolerance(workers, data, name, optimum, cap, patience, traces[name])
     finalists = {
@@ -198,6 +200,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", default=[""], help="the same for the peers")
     parser.add_argument("--cap", type=float, default=60, help="seconds after which a run is cut off")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--samplings", action="store_true", help="also compare SDCA's sampling with shuffling")
     parser.add_argument("--json", type=Path, help="also write every solver's outcome here")
     parser.add_argument("--plot", type=Path, help="also draw error against time, for some of the problems")
     options = parser.parse_args()
@@ -219,7 +222,7 @@ def main() -> None:
     print_row(["---"] * len(header))
     for workload in workloads():
         if any(part in workload.name for part in options.only):
-            records.append(compare(workers, workload, options.cap, options.repeats, options.peers))
+            records.append(compare(workers, workload, options.cap, options.repeats, options.peers, options.samplings))
             print_row(row_of(records[-1]))
             if options.json:
                 options.json.write_text(json.dumps(records, indent=1))

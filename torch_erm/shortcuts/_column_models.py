@@ -151,7 +151,11 @@ class GramModel(Model):
         return dense.symmetric_times(self._hessian, x) - (self._ridge or 0.0) * x
 
     def _dense_rows(self, known: int) -> Array:
-        columns = self._columns
+        columns, data = self._columns, self._columns.store.data
+        if not known and len(columns.features) == data.width:
+            rows = np.flatnonzero(self.curvature)
+            whole: Array = data.own_gram(rows, self.curvature[rows])
+            return whole[columns.features].take(columns.features, 1)
         total = torch.zeros(len(columns.slots) - known, len(columns.slots), dtype=torch.float64, device="cpu")
         for span in spans_of(len(self.curvature), max(_BLOCK // (len(columns.slots) + 1), 256)):
             block = torch.from_numpy(columns.store.dense(columns.slots, span))

@@ -101,7 +101,7 @@ class ColumnPath:
         data = self._objective.data
         if not self._is_outside.any():
             return places, False
-        if data.counts.entries <= _FEW_ENTRIES:
+        if not self._l1(places[0]) or data.counts.entries <= _FEW_ENTRIES:
             self._add(np.flatnonzero(self._is_outside))
             return places, False
         in_use = max((np.count_nonzero(fit.x) for fit in self._fits.values()), default=0)
@@ -156,7 +156,7 @@ class ColumnPath:
             penalties = self._penalties[place - 2 : place + 1]
             length = progress_beyond(*penalties, is_least_squares=objective.loss.has_constant_curvature)
             x, bias = x + length * (x - newton.padded(far.x)), bias + length * (bias - far.bias)
-            x *= x * near.x > 0
+            x *= (x * near.x > 0) | (not self._l1(place))
         if not is_retry and (fit := newton.least_squares(objective, x, tol)) is not None:
             return fit, -fit.trial.derivative
         guess = near if x is near.x else newton.fit_at(objective, x, bias)

@@ -32,6 +32,8 @@ _ROUGH_EPOCHS = 100
 _SLIGHT_RIDGE = 1e-10
 # A shortcut that has had to hand over so many penalties in a row is given up.
 _MOST_FAILURES = 2
+# Another fold's solution has seen the held-out examples, which a looser solve might not forget.
+_LOOSEST_GUIDED = 1e-4
 
 
 class Course:
@@ -60,6 +62,7 @@ class Course:
                 only_if_needed=kind is not None or undoes_small_offsets(view.objective, settings.method)
             )
         self.view = view
+        self._guide: list[Start] = []
         self._shortcuts = None
         if kind is not None:
             self._shortcuts = Shortcuts(kind, view.objective.but(room=None), penalties, fits, self._solve_reduced)
@@ -76,6 +79,8 @@ class Course:
         whole = objective.but(room=None)
         shortcut = self._shortcuts.build(whole, penalties, counts, settings.tol) if self._shortcuts else None
         trail: list[Run] = []
+        # The last fold's solutions, under much the same penalties.
+        guide, self._guide = self._guide if len(self._guide) == len(penalties) else [], []
         failures = 0
         for place, penalty in enumerate(penalties):
             # Each objective is made from the last, and so inherits what that has worked out.
@@ -84,11 +89,13 @@ class Course:
                 run = self._by_shortcut(Attempts(shortcut, place, whole, None if place else start), whole)
             else:
                 objective = objective.but(penalty=penalty)
-                run = self._in_general(objective, _start_after(trail, objective) if trail else start)
+                run = self._in_general(objective, _start_after(trail, objective, guide[: place + 1]) or start)
             with contextlib.closing(Reporter(objective.ranks, settings.logger, settings.progress)) as reporter:
                 _drive(run, settings.max_epochs, reporter, self._store)
             failures = 0 if run.is_on_a_shortcut else failures + 1
             trail = [*trail[-1:], run]
+            if counts is not None and shortcut is None and settings.tol <= _LOOSEST_GUIDED:
+                self._guide.append(run.best)
             yield run
 
     def complaint(self, run: Run) -> str | None:
@@ -128,15 +135,20 @@ class Course:
             yield Start(result.weight.numpy().T, result.bias.numpy()), duals
 
 
-def _start_after(trail: list[Run], objective: Objective) -> Start:
-    """Return the last solution or, if that is better, an extrapolation of the last two."""
+def _start_after(trail: list[Run], objective: Objective, guide: list[Start]) -> Start | None:
+    """Return the last solution or, if that is better, that moved on: as ``guide`` has moved, or as it did itself."""
+    if not (trail and objective.loss.is_convex):
+        return trail[-1].best if trail else None
     far, near = trail[0], trail[-1]
-    length = progress_beyond(far.objective.penalty, near.objective.penalty, objective.penalty)
-    if not (length and objective.loss.is_convex):
+    length, moves = 1.0, guide[-2:]
+    if not guide:
+        length = progress_beyond(far.objective.penalty, near.objective.penalty, objective.penalty)
+        moves = [far.best, near.best]
+    if not length:
         return near.best
-    weight, bias = (own + length * (own - older) for own, older in zip(near.best, far.best, strict=True))
+    weight, bias = (own + length * (new - old) for own, old, new in zip(near.best, *moves, strict=True))
     if not objective.penalty.is_quadratic:
-        weight *= weight * near.best.weight > 0
+        weight *= weight * moves[1].weight > 0
     change = objective.penalty.value(near.best.weight) - near.objective.penalty.value(near.best.weight)
     is_better = evaluated(objective, weight, bias).objective < near.standing.best.objective + change
     return Start(weight, bias) if is_better else near.best
