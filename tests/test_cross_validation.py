@@ -200,6 +200,12 @@ def test_groups_class_weights_and_frames_give_a_grid_searchs_scores():
         assert (pickle.loads(pickle.dumps(ours)).predict(frame) == search.predict(frame)).all()
 
 
+def test_a_number_of_folds_keeps_groups_whole():
+    X, y = small_data("squared")
+    fits = [ERMRegressorCV(cv=cv).fit(X, y, groups=np.arange(60) % 6) for cv in (3, GroupKFold(3))]
+    assert (fits[0].scores_ == fits[1].scores_).all()
+
+
 def test_a_scoring_function_gets_the_held_out_rows():
     X, y = small_data("squared")
 

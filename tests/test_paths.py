@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from sklearn.linear_model import Ridge, enet_path
+from sklearn.linear_model import LogisticRegression, Ridge, enet_path
 from torch.utils.tensorboard import SummaryWriter
 
 import plain
@@ -139,6 +139,16 @@ def test_every_point_of_a_path_has_a_true_gap(routes, monkeypatch, seed, by_swee
         assert_proved(result, X, y, plain.optimum(X, y, l1=result.l1, l2=l2, **options), options, tol)
 
 
+@pytest.mark.parametrize("sparse", [False, True])
+def test_an_l2_path_on_few_features_keeps_its_hessian(routes, sparse):
+    X, y = small_data(n=9000, d=20, sparse=sparse)
+    for result in erm.regularization_path(erm.Problem(X, y, loss="logistic"), l2=[1, 1e-2, 1e-4]):
+        peer = LogisticRegression(C=1 / (9000 * result.l2), solver="newton-cholesky", tol=1e-12).fit(X, y)
+        optimum = plain.objective(X, y, peer.coef_, peer.intercept_, loss="logistic", l2=result.l2)
+        assert_proved(result, X, y, optimum, {"loss": "logistic"})
+    assert routes == ["ColumnPath"] * 3
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("loss", ["logistic", "multinomial", "hinge", "squared_hinge", "huber"])
 def test_few_long_rows_are_solved_in_their_span(routes, loss, fit_intercept):
@@ -164,6 +174,13 @@ def test_a_warm_start_does_not_cost_the_shortcut(routes):
     first = erm.solve(problem, warm_start=other)
     again = erm.solve(problem, warm_start=first)
     assert (routes, first.history[-1].epoch, again.history[-1].epoch) == (["RowRidge"] * 3, 1, 0)
+
+
+def test_a_path_goes_on_after_a_start_that_was_good_enough(routes):
+    problem = erm.Problem(*small_data(n=16, d=90), loss="logistic", l2=1)
+    path = erm.regularization_path(problem, l2=[1, 0.1, 0.01], warm_start=erm.solve(problem, tol=1e-10))
+    assert [result.history[-1].epoch for result in path] == [0, 1, 1]
+    assert None not in routes
 
 
 def test_a_path_reads_all_columns_only_a_few_times(monkeypatch):

@@ -35,7 +35,7 @@ def test_stored_estimator(folder, monkeypatch):
     found = plain.objective(X, LABELS, estimator.coef_, estimator.intercept_, **OPTIONS)
     assert found == pytest.approx(plain.optimum(X, LABELS, **OPTIONS))
     assert (estimator.predict(X) == "yes").tolist() == (X @ estimator.coef_[0] + estimator.intercept_ > 0).tolist()
-    monkeypatch.setattr(erm.sklearn, "PICKLE_VERSION", 0)
+    monkeypatch.setattr("torch_erm.sklearn._base.PICKLE_VERSION", 0)
     with pytest.raises(ValueError, match="has version 1; this release reads 0"):
         pickle.loads(content)
 

@@ -148,7 +148,7 @@ def test_a_new_checkpoint_is_on_disk_before_the_old_one_goes(tmp_path, monkeypat
         fsync(descriptor)
 
     monkeypatch.setattr(os, "fsync", record)
-    erm.solve(stored_formats.problem(), tol=1e-12, checkpoint=tmp_path, checkpoint_seconds=0)
+    erm.solve(stored_formats.problem(), method="newton", tol=1e-12, checkpoint=tmp_path, checkpoint_seconds=0)
     assert listings[:2] == [["epoch-1"], ["epoch-1", "epoch-2"]]
 
 

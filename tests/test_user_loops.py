@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import ChainDataset, DataLoader, TensorDataset
 
@@ -141,3 +142,28 @@ def test_a_sampler_in_the_wrong_place_is_warned_of():
 def test_a_stream_is_refused_with_the_reason():
     with pytest.raises(TypeError, match="by index"):
         erm.Indexed(ChainDataset([]))
+
+
+def test_without_decay_the_adaptive_sampler_keeps_visiting_hard_examples():
+    scores, shares = np.where(np.arange(4000) < 400, 9.0, 1.0), {}
+    for decay in (1, 10):
+        sampler = erm.AdaptiveSampler(4000, 64, decay, floor=1e-3, seed=0)
+        sampler.set_scores(np.arange(4000), scores)
+        shares[decay] = np.mean(np.concatenate(list(sampler)) < 400)
+    assert shares[1] == pytest.approx(0.5, abs=0.03)
+    assert shares[10] < 0.25
+
+
+def test_an_embedding_table_does_far_better_from_zeros():
+    tokens = torch.randint(2000, (200, 12))
+    y, ends = tokens[:, 0] % 3, []
+    for start in (torch.nn.init.zeros_, torch.nn.init.normal_):
+        bag = torch.nn.EmbeddingBag(2000, 3, mode="sum", sparse=True)
+        start(bag.weight)
+        optimizer, sampler = erm.DFSDCA(bag.parameters(), 200, 0.2, 1e-4), erm.UniformSampler(200, 8, seed=0)
+        for draw in (batch.draw for _ in range(5) for batch in sampler):
+            optimizer.zero_grad()
+            F.cross_entropy(optimizer.track(bag(tokens[draw.index]), draw), y[draw.index]).backward()
+            optimizer.step()
+        ends.append(F.cross_entropy(bag(tokens), y).item() + 1e-4 / 2 * bag.weight.square().sum().item())
+    assert ends[0] < np.log(3) / 2 < ends[1]

@@ -38,16 +38,18 @@ class RowSpace:
         # An empty row would leave the factor singular.
         self._upper = torch.from_numpy(_arrays.cholesky(gram + np.diag(1e-300 + 0 * gram[0])))
         data = Operator.of(Matrix.from_dense(self._upper.T), gram.diagonal().copy(), objective.ranks)
-        self._solutions = solve(objective.but(data=data), penalties, _SHARE_OF_TOL * tol)
-        self._ready: list[Proof] = []
+        self._solutions = enumerate(solve(objective.but(data=data), penalties, _SHARE_OF_TOL * tol))
+        self._ready: dict[int, Proof] = {}
 
     def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
-        if not self._ready:
-            starts, duals = zip(*itertools.islice(self._solutions, penalties_in_a_pass(objective)), strict=True)
-            objectives = [objective.but(penalty=penalty) for penalty in self._penalties[place : place + len(starts)]]
+        # A place may have been skipped, if its start was good enough.
+        while place not in self._ready:
+            places, solutions = zip(*itertools.islice(self._solutions, penalties_in_a_pass(objective)), strict=True)
+            starts, duals = zip(*solutions, strict=True)
+            objectives = [objective.but(penalty=self._penalties[each]) for each in places]
             bounds = bounds_together(objectives, list(duals))[0]
-            self._ready = list(map(Proof, self._points(objectives, starts), bounds))
-        yield self._ready.pop(0)
+            self._ready = dict(zip(places, map(Proof, self._points(objectives, starts), bounds), strict=True))
+        yield self._ready.pop(place)
 
     def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
         return objective.evaluate(weight, bias)

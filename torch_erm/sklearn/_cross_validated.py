@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
@@ -45,7 +45,8 @@ class _CrossValidated(Estimator):
         has_l1, has_l2 = (not _is_fixed(each) or bool(each) for each in (self.l1, self.l2))
         if not has_l1:
             return "l2"
-        return "elasticnet" if has_l2 or getattr(self, "Cs", None) is not None else "l1"
+        chooses_l2 = self.l2 is None and _is_fixed(self.l1)
+        return "elasticnet" if has_l2 or chooses_l2 or getattr(self, "Cs", None) is not None else "l1"
 
     def _strengths(self, loss: losses.Loss, total: float) -> tuple[float, float | None]:
         """Return those that stay as they are along the grid."""
@@ -69,6 +70,8 @@ class _CrossValidated(Estimator):
         @one_thread_a_core()
         def solver(problem: Problem, settings: Settings) -> tuple[Result, str | None]:
             splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+            if groups is not None and _is_fixed(self.cv):
+                splitter = (StratifiedGroupKFold if is_classifier(self) else GroupKFold)(splitter.get_n_splits())
             rows = X if not isinstance(X, torch.Tensor) else np.empty((len(y), 0))
             splits = splits_for(objective_of(problem), splitter.split(rows, y, on_host(groups)), 0)
             scorer = self._scorer(problem, X, y, as_weights(sample_weight, len(y)))
@@ -118,7 +121,7 @@ class ERMClassifierCV(_CrossValidated, ERMClassifier):
         l2, l1: Each a number that is kept, a list to choose from, or ``"auto"``. Two lists go in step. If neither is a
             list, ``l2=None`` means ``"auto"``, and otherwise 0.
         Cs: In place of ``l2``, as in ``LogisticRegressionCV``: a list of ``C``, or how many to take from 1e-4 to 1e4.
-        cv: As in scikit-learn; by default 5 stratified folds.
+        cv: As in scikit-learn; by default 5 stratified folds. A number of folds keeps ``fit``'s ``groups`` whole.
         scoring: A scoring of scikit-learn; by default the accuracy.
 
     Attributes:
