@@ -14,7 +14,7 @@ SMALL = 48
 
 
 def dot(left: Array, right: Array) -> float:
-    return _dot(left.reshape(-1), right.reshape(-1))
+    return flat_dot(left.reshape(-1), right.reshape(-1))
 
 
 def small_cholesky(matrix: Array) -> Array | None:
@@ -45,7 +45,7 @@ def _add_rows(matrix: Array, x: Array, out: Array) -> None:
 
 
 @kernel
-def _dot(left: Array, right: Array) -> float:
+def flat_dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]

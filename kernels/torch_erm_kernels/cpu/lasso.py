@@ -59,7 +59,7 @@ def column_sweep(
 def totals(weight: Array, slope: Array, sums: tuple[Array, ...], l1: float, by_target: Array) -> tuple[float, ...]:
     """Return what a proof from sums needs of the weights and their slopes, which are features × targets.
 
-    ``sums`` has the slopes at 0, the columns' means and their errors. ``by_target`` holds the targets' means and errors,
+    ``sums`` has the slopes at 0, the columns' means and their errors. ``by_target`` has the targets' means and errors,
     and receives the best intercepts and the residuals' errors. A slope's rounding is the product of the two errors.
     """
     cross, means, errors = sums

@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from ..interface import Array
-from .dense import factor_in_place, substitute
-from .jit import helper, kernel
+from .dense import factor_in_place, flat_dot, substitute
+from .jit import kernel
 from .losses import Loss, curvature, value_and_derivative
 
 _MOST_HALVINGS = 30
@@ -16,14 +16,6 @@ _LEAST_CURVATURE = 1e-10
 _ROUNDING = 1e-14
 # After a sweep over all examples come as many over those within their bounds as cost this many of the first.
 _EFFORT_WITHIN_BOUNDS = 4
-
-
-@helper
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
 
 
 @kernel
@@ -58,7 +50,7 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
     for _ in range(most_steps):
         gap = 0.0
         for i in range(len(x)):
-            step[i] = _dot(columns[i], by_example[1]) + ridges[i] * x[i]
+            step[i] = flat_dot(columns[i], by_example[1]) + ridges[i] * x[i]
             gap += prices[i] * step[i] * step[i]
         if gap <= max(tol * min(value, lenience * (at_origin - value)), _ROUNDING**2 * value):
             return
@@ -66,7 +58,7 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
             for j in range(columns.shape[1]):
                 by_example[3, j] = columns[i, j] * by_example[2, j]
             for other in range(i, len(x)):
-                hessian[i, other] = _dot(by_example[3], columns[other])
+                hessian[i, other] = flat_dot(by_example[3], columns[other])
             hessian[i, i] = hessian[i, i] * (1 + _ROUNDING) + ridges[i]
         if not factor_in_place(hessian):
             return
@@ -92,10 +84,10 @@ def hinge_steps(data: tuple[Array, Array, Array], l2: float, state: Any, tol: fl
     (rows, squares, mass), (duals, weight, listed) = data, state
     n, seed = len(rows), 1
     for _ in range(most_rounds):
-        size = l2 * _dot(weight, weight)
+        size = l2 * flat_dot(weight, weight)
         value, gap, count = size / 2, size, 0
         for j in range(n):
-            shortfall = 1 - _dot(rows[j], weight)
+            shortfall = 1 - flat_dot(rows[j], weight)
             value += mass[j] * max(shortfall, 0.0)
             gap += mass[j] * (max(shortfall, 0.0) - duals[j])
             listed[count] = j
@@ -110,7 +102,7 @@ def hinge_steps(data: tuple[Array, Array, Array], l2: float, state: Any, tol: fl
                 j, listed[other] = listed[other], listed[place]
                 listed[place] = j
                 moved = min(
-                    max(duals[j] + (1 - _dot(rows[j], weight)) * l2 / (mass[j] * squares[j] + 1e-300), 0.0), 1.0
+                    max(duals[j] + (1 - flat_dot(rows[j], weight)) * l2 / (mass[j] * squares[j] + 1e-300), 0.0), 1.0
                 )
                 change, duals[j] = (moved - duals[j]) * mass[j] / l2, moved
                 for i in range(len(weight)):

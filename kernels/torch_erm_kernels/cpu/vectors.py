@@ -27,6 +27,7 @@ class _Vectors:
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder = builder
         self.kind = ir.VectorType(context.get_value_type(signature.args[0].dtype), LANES)
+        self._array: Callable[[int], Any]
         self._array = lambda place: context.make_array(signature.args[place])(context, builder, arguments[place])
 
     def address(self, place: int, *offsets: Any) -> Any:
