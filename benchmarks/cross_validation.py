@@ -61,7 +61,7 @@ def estimator(name: str, loss: str, grid: np.ndarray, folds: list[Any], tol: flo
 def timed(data: Any, name: str, tol: float, started: Callable[[], None]) -> tuple[float, float, float]:
     """Return the seconds, the chosen strength, and the final model's objective."""
     X, y, loss, grid, folds = data
-    estimator(name, loss, grid[:2], folds[:2], 0.1).fit(X, y)
+    estimator(name, loss, grid[:3], folds[:2], 0.1).fit(X, y)
     started()
     start = time.perf_counter()
     model = estimator(name, loss, grid, folds, tol).fit(X, y)
