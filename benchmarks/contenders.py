@@ -45,10 +45,10 @@ def ours(variant: str, **options: Any) -> Fit:
     return fit
 
 
-def _estimator(path: str, **settings: Any) -> Fit:
-    def fit(X: Any, y: np.ndarray, tol: float) -> tuple[Any, Any]:
+def estimator(path: str, **settings: Any) -> Fit:
+    def fit(X: Any, y: np.ndarray, tol: float | None) -> tuple[Any, Any]:
         module, name = path.rsplit(".", 1)
-        model = getattr(__import__(module, fromlist=[name]), name)(tol=tol, **settings)
+        model = getattr(__import__(module, fromlist=[name]), name)(**settings, **({} if tol is None else {"tol": tol}))
         model.fit(X, y)
         weight = np.asarray(model.coef_)
         if module.startswith("cyanure") and weight.ndim == 2 and weight.shape[0] == X.shape[1]:
@@ -83,7 +83,7 @@ def _sklearn(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: boo
     shared = {"fit_intercept": fit_intercept, "max_iter": MANY}
     if loss in ("logistic", "multinomial"):
         solvers = ["saga"] if l1 else [*["newton-cholesky"] * (d <= 1000), "newton-cg", "lbfgs", "saga"]
-        model = functools.partial(_estimator, "sklearn.linear_model.LogisticRegression", C=1 / (n * (l1 + l2)))
+        model = functools.partial(estimator, "sklearn.linear_model.LogisticRegression", C=1 / (n * (l1 + l2)))
         model = functools.partial(model, l1_ratio=l1 / (l1 + l2), random_state=0, **shared)
         found = {f"sklearn {solver}": model(solver=solver) for solver in solvers}
         if loss == "logistic" and not fit_intercept and not (l1 and l2):
@@ -92,13 +92,13 @@ def _sklearn(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: boo
         return found
     if loss == "squared" and l1:
         strength = {"alpha": l1 + l2, "l1_ratio": l1 / (l1 + l2)}
-        return {"sklearn ElasticNet": _estimator("sklearn.linear_model.ElasticNet", **strength, **shared)}
+        return {"sklearn ElasticNet": estimator("sklearn.linear_model.ElasticNet", **strength, **shared)}
     if loss == "squared":
-        model = functools.partial(_estimator, "sklearn.linear_model.Ridge", alpha=n * l2, **shared)
+        model = functools.partial(estimator, "sklearn.linear_model.Ridge", alpha=n * l2, **shared)
         return {f"sklearn Ridge {solver}": model(solver=solver) for solver in ("cholesky", "sparse_cg", "lsqr")}
     if loss in ("hinge", "squared_hinge") and not fit_intercept and not l1:
         cost = 1 / (n * l2 * (1 if loss == "hinge" else 2))
-        model = functools.partial(_estimator, "sklearn.svm.LinearSVC", C=cost, loss=loss, random_state=0, **shared)
+        model = functools.partial(estimator, "sklearn.svm.LinearSVC", C=cost, loss=loss, random_state=0, **shared)
         return {"sklearn LinearSVC dual": model(dual=True)} | (
             {} if loss == "hinge" else {"sklearn LinearSVC": model(dual=False)}
         )
@@ -109,14 +109,14 @@ def _intelex(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: boo
     """Where it has no code of its own, it falls back on scikit-learn's."""
     shared = {"fit_intercept": fit_intercept, "max_iter": MANY}
     if loss in ("logistic", "multinomial") and not l1:
-        model = functools.partial(_estimator, "sklearnex.linear_model.LogisticRegression", C=1 / (n * l2), **shared)
+        model = functools.partial(estimator, "sklearnex.linear_model.LogisticRegression", C=1 / (n * l2), **shared)
         return {f"intelex {solver}": model(solver=solver) for solver in ("newton-cg", "lbfgs")}
     if loss == "squared" and l1:
         strength = {"alpha": l1 + l2, "l1_ratio": l1 / (l1 + l2)}
-        return {"intelex ElasticNet": _estimator("sklearnex.linear_model.ElasticNet", **strength, **shared)}
+        return {"intelex ElasticNet": estimator("sklearnex.linear_model.ElasticNet", **strength, **shared)}
     # It always forms the d × d matrix.
     is_ridge = loss == "squared" and d <= NARROW
-    return {"intelex Ridge": _estimator("sklearnex.linear_model.Ridge", alpha=n * l2, **shared)} if is_ridge else {}
+    return {"intelex Ridge": estimator("sklearnex.linear_model.Ridge", alpha=n * l2, **shared)} if is_ridge else {}
 
 
 def _glum(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: bool) -> dict[str, Fit]:
@@ -136,15 +136,15 @@ def _sparse_specialists(n: int, d: int, loss: str, l2: float, l1: float, fit_int
     if loss == "squared" and l1:
         name, mix = ("ElasticNet", {"l1_ratio": l1 / (l1 + l2)}) if l2 else ("Lasso", {})
         return {
-            f"{package} {name}": _estimator(f"{package}.{name}", alpha=l1 + l2, **mix, **shared)
+            f"{package} {name}": estimator(f"{package}.{name}", alpha=l1 + l2, **mix, **shared)
             for package in ("celer", "skglm")
         }
     if loss == "logistic" and l1 and not l2:
-        found = {"skglm SparseLogisticRegression": _estimator("skglm.SparseLogisticRegression", alpha=l1, **shared)}
-        celer = _estimator("celer.LogisticRegression", C=1 / (n * l1), **shared)
+        found = {"skglm SparseLogisticRegression": estimator("skglm.SparseLogisticRegression", alpha=l1, **shared)}
+        celer = estimator("celer.LogisticRegression", C=1 / (n * l1), **shared)
         return found if fit_intercept else {"celer LogisticRegression": celer, **found}
     if loss == "hinge" and not fit_intercept and not l1:
-        return {"skglm LinearSVC": _estimator("skglm.LinearSVC", C=1 / (n * l2), **shared)}
+        return {"skglm LinearSVC": estimator("skglm.LinearSVC", C=1 / (n * l2), **shared)}
     return {}
 
 
@@ -170,7 +170,7 @@ def _cyanure(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: boo
         "n_threads": CORES,
         "duality_gap_interval": 5,
     }
-    return {"cyanure": _estimator(path, **({} if loss == "squared" else {"loss": names[loss]}), **penalty, **shared)}
+    return {"cyanure": estimator(path, **({} if loss == "squared" else {"loss": names[loss]}), **penalty, **shared)}
 
 
 def _snapml(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: bool) -> dict[str, Fit]:
@@ -178,8 +178,8 @@ def _snapml(n: int, d: int, loss: str, l2: float, l1: float, fit_intercept: bool
         return {}
     shared = {"fit_intercept": False, "max_iter": MANY, "n_jobs": CORES, "regularizer": n * (l1 or l2)}
     if loss in ("hinge", "squared_hinge") and not l1:
-        return {"snapml": _estimator("snapml.SupportVectorMachine", loss=loss, **shared)}
+        return {"snapml": estimator("snapml.SupportVectorMachine", loss=loss, **shared)}
     if loss in ("logistic", "squared"):
         path = f"snapml.{'Logistic' if loss == 'logistic' else 'Linear'}Regression"
-        return {"snapml": _estimator(path, penalty="l1" if l1 else "l2", dual=not l1, **shared)}
+        return {"snapml": estimator(path, penalty="l1" if l1 else "l2", dual=not l1, **shared)}
     return {}

@@ -19,6 +19,7 @@ import scipy.special
 
 from apart import Worker
 from contenders import contenders, ours
+from model_contenders import is_a_model, model_contenders
 from timing import print_machine, print_row, print_table
 
 TARGET = 1e-6
@@ -30,30 +31,43 @@ LOSSES = {
     "hinge": lambda z, y: np.maximum(0, 1 - y * z),
     "squared_hinge": lambda z, y: np.maximum(0, 1 - y * z) ** 2 / 2,
     "smoothed_hinge": lambda z, y: scipy.special.huber(1, np.maximum(0, 1 - y * z)),
+    "poisson": lambda z, y: np.exp(z) - y * z + scipy.special.xlogy(y, y) - y,
+    "quantile": lambda z, y: np.abs(z - y) / 2,
 }
 
 
 def objective(X: Any, y: np.ndarray, weight: Any, bias: Any, options: dict[str, Any]) -> float:
-    weight = np.asarray(weight, dtype=np.float64)
-    z = X @ weight.T + bias
+    weight = np.asarray(weight, dtype=np.float64).clip(*options.get("box", (-np.inf, None)))
+    z = X @ weight.T + bias + np.reshape(options.get("offset", 0.0), (-1, 1))
     if options["loss"] == "multinomial":
         losses = -scipy.special.log_softmax(z, 1)[np.arange(len(y)), np.unique(y, return_inverse=True)[1]]
     else:
-        losses = LOSSES[options["loss"]](z, y.reshape(z.shape)).sum(1)
-    return float(losses.mean() + options["l2"] / 2 * (weight**2).sum() + options["l1"] * np.abs(weight).sum())
+        targets = 2 * y - 1 if options["loss"] == "logistic" and y.ndim == 2 else y.reshape(z.shape)
+        losses = LOSSES[options["loss"]](z, targets).sum(1)
+    factors = options.get("penalty_weight", 1.0)
+    norms = np.bincount(options["groups"], (weight**2).sum(0)) ** 0.5 if "groups" in options else np.abs(weight)
+    return float(
+        losses.mean() + options["l2"] / 2 * (factors * weight**2).sum() + options["l1"] * (factors * norms).sum()
+    )
+
+
+def peers_for(X: Any, y: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
+    return model_contenders(X, y, **options) if is_a_model(y, **options) else contenders(X.shape, **options)
 
 
 def timed(data: Any, name: str, tol: float, is_first: bool, started: Callable[[], None]) -> tuple[float, float]:
     X, y, options = data
 
-    def fit(X: Any, y: np.ndarray, tol: float) -> Any:
+    def fit(X: Any, y: np.ndarray, tol: float, options: dict[str, Any] = options) -> Any:
         is_ours = name.startswith("ours")
-        return (ours(name.split()[1], **options) if is_ours else contenders(X.shape, **options)[name])(X, y, tol)
+        return (ours(name.split()[1], **options) if is_ours else peers_for(X, y, options)[name])(X, y, tol)
 
     if is_first:
         # Imports and compilation happen here, off the clock.
         rows = slice(None, None, 1 if name.startswith("ours") and X.size < 2e7 else max(1, len(y) // 200))
-        fit(X[rows][:, :999] if name.startswith(("skglm", "glum")) else X[rows], y[rows], 1e-2)
+        is_narrowed = name.startswith(("skglm", "glum")) and not options.keys() & {"groups", "penalty_weight"}
+        few = options | ({"offset": options["offset"][rows]} if "offset" in options else {})
+        fit(X[rows][:, :999] if is_narrowed else X[rows], y[rows], 1e-2, few)
     started()
     # A short run right after a pause mostly times the waking of caches and threads, so it is repeated.
     times: list[float] = []
@@ -120,7 +134,7 @@ def compare(
         tight = erm.solve(erm.Problem(X, y, **options), tol=1e-8, warm_start=default)
         optimum = objective(X, y, tight.weight.numpy(), tight.bias.numpy(), options)
     found, traces, rival = {}, collections.defaultdict(list), math.inf
-    for name in (name for name in contenders(X.shape, **options) if any(part in name for part in peers)):
+    for name in (name for name in peers_for(X, y, options) if any(part in name for part in peers)):
         found[name] = loosest_tolerance(workers, data, name, optimum, cap, rival, traces[name])
         rival = rival if isinstance(found[name], str) else min(rival, found[name][1])
     for name in ["ours auto", *["ours residues", "ours shuffled"] * (samplings and default.method == "sdca")]:
@@ -193,6 +207,7 @@ def plot(records: list[dict[str, Any]], path: Path) -> None:
 
 
 def main() -> None:
+    from model_workloads import model_workloads
     from workloads import workloads
 
     parser = argparse.ArgumentParser(description=__doc__)
@@ -220,7 +235,7 @@ def main() -> None:
     records, workers = [], Workers()
     print_row(header)
     print_row(["---"] * len(header))
-    for workload in workloads():
+    for workload in (*workloads(), *model_workloads()):
         if any(part in workload.name for part in options.only):
             records.append(compare(workers, workload, options.cap, options.repeats, options.peers, options.samplings))
             print_row(row_of(records[-1]))
@@ -234,8 +249,11 @@ def main() -> None:
 
 def summarise(records: list[dict[str, Any]]) -> None:
     rows, summary = [row_of(record) for record in records], []
-    for label, column in (("the fastest peer", 6), ("shuffled SDCA", 7)):
-        ratios = [float(str(row[column]).lstrip("> ")) for row in rows if row[column] != ""]
+    models = [row for row in rows if row[0].startswith("model")]
+    plain = [row for row in rows if row not in models and not row[0].startswith("ridge")]
+    parts = {"the fastest peer": (plain, 6), "shuffled SDCA": (plain, 7), "the fastest peer, other models": (models, 6)}
+    for label, (part, column) in parts.items():
+        ratios = [float(str(row[column]).lstrip("> ")) for row in part if row[column] != ""]
         summary += [[label, len(ratios), statistics.geometric_mean(ratios), min(ratios)]] if ratios else []
     print_table(["Against", "Problems", "Geometric mean", "Least"], summary)
 

@@ -49,10 +49,11 @@ def call_everything(code, matrix_type, dtype, index_type, k, length, *, in_runs=
         gpu.gather(matrix, table)
         gpu.scatter(matrix, table)
     gpu.loss_terms(examples, table)
-    if code < LossCode.SIGMOID:
+    if code not in (LossCode.SIGMOID, LossCode.CAUCHY, LossCode.TUKEY):
         gpu.conjugate_total(examples, table)
+    if code < LossCode.SIGMOID or code == LossCode.QUANTILE:
         gpu.sdca_steps(examples, batches, SdcaState(table, table, table[0]), SdcaSettings(vector, 1, 0, 0, 1))
-    if code != LossCode.HINGE:
+    if code not in (LossCode.HINGE, LossCode.QUANTILE, LossCode.POISSON):
         state = DfsdcaState(table, table, table, table[0], table[0], vector)
         gpu.dfsdca_steps(examples, batches, np.ones(n), state, DfsdcaSettings(0.1, 1, 1))
         gpu.coordinate_steps(examples, batches, table, table, vector, Penalty())

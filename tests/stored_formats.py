@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import torch_erm as erm
-from torch_erm.sklearn import ERMClassifier
+from torch_erm.sklearn import ERMClassifier, ERMClassifierCV, ERMRegressor, ERMRegressorCV
 
 FOLDER = Path(__file__).parent / "stored"
 # No random generator is involved, so this is the same data under any NumPy.
@@ -33,6 +33,12 @@ LATER_SAMPLERS = {
 OPTIMIZERS = ["dfsdca", "module_dfsdca", "sdca", "block_descent", "coordinate_descent"]
 # Since version 2 of the optimizer state.
 LATER_OPTIMIZERS = ["preconditioned_dfsdca"]
+# Since version 2 of the model and of the pickled estimator.
+LATER_MODELS = {
+    "multilabel": (ERMClassifierCV(l2=[1, 0.1], cv=2, tol=1e-12), X[:, :2] > 0.2),
+    "poisson": (ERMRegressorCV("poisson", l1=[1, 0.01], groups=[0, 1, 0], cv=2, tol=1e-12), SCORES),
+    "quantile": (ERMRegressor(erm.losses.Quantile(0.7), positive=True, tol=1e-10), SCORES + X[:, 0]),
+}
 
 
 def problem():
@@ -81,6 +87,9 @@ def write(folder):
     folder.mkdir()
     erm.solve(problem(), tol=1e-13).save(folder / "model.pt")
     (folder / "estimator.pickle").write_bytes(pickle.dumps(ERMClassifier(l2=0.1, tol=1e-13).fit(X, LABELS)))
+    for name, (estimator, y) in LATER_MODELS.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator.fit(X, y)))
+        estimator.model_.save(folder / f"{name}.pt")
     for method in ("sdca", "newton"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", erm.ConvergenceWarning)

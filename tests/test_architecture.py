@@ -66,6 +66,7 @@ def strengths_read(sources):
     # These are the elastic net's own inner solvers and bound, and the places that set or report a strength.
     allowed = {"methods/_gram_descent.py", "methods/_column_descent.py", "methods/_working_set.py"}
     allowed |= {"methods/_tight_bound.py", "methods/_block_proximal.py"}
+    allowed |= {"methods/_group_descent.py", "methods/_interior_point.py"}
     allowed |= {
         "solver/_grid.py",
         "solver/_path.py",

@@ -166,3 +166,43 @@ def test_standard_input_from_an_install_with_nowhere_to_cache(tmp_path):
     assert (done.returncode, done.stderr) == (0, b"")
     assert not list(tmp_path.rglob("*.nb[ic]"))
     torch.nn.Linear(3, 1).load_state_dict(torch.load(tmp_path / "model", weights_only=True)["state_dict"])
+
+
+def test_several_labels(run, tmp_path):
+    (tmp_path / "train.txt").write_text("4 2 5\n1,4 0:1\n1,4 0:1\n2 1:1\n2 1:1\n")
+    assert run("train", "train.txt", "model", "--multilabel", "-C", 100)[0] == 0
+    (tmp_path / "test.txt").write_text("1,4 0:1\n2,9 1:1\n")
+    assert run("predict", "test.txt", "model")[1] == "1,4\n2\n"
+    summary = json.loads(run("predict", "test.txt", "model", "--json")[1])
+    assert summary == {"examples": 2, "accuracy": 0.5, "micro_f1": pytest.approx(6 / 7), "predictions": [[1, 4], [2]]}
+    assert "--multilabel" in run("train", "train.txt", "model")[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--loss poisson --offset each -C inf", {"loss": "poisson", "offset": [0, 1, 2, 1, 0], "l2": 0}),
+        ("--loss quantile --quantile 0.8", {"loss": erm.losses.Quantile(0.8)}),
+        ("--loss squared --lower -0.1 --upper factors", {"loss": "squared", "box": (-0.1, [0, 2, 2])}),
+        (
+            "--loss squared --l1 0.3 --groups groups --penalty-weight factors",
+            {"loss": "squared", "l1": 0.3, "groups": [0, 1, 1], "penalty_weight": [0, 2, 2]},
+        ),
+    ],
+)
+def test_the_flags_give_the_problems_arguments(run, tmp_path, flags, options):
+    files = {
+        "train.txt": TRAINING + "1 0:1 1:1 2:3\n",
+        "each": "0\n1\n2\n1\n0\n",
+        "groups": "a b b",
+        "factors": "0, 2, 2",
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    X, y = erm.load_libsvm("train.txt")
+    expected = erm.solve(erm.Problem(X, y, **options))
+    summary = json.loads(run("train", "train.txt", "model", "--json", *flags.split())[1])
+    assert summary["objective"] == pytest.approx(expected.objective, rel=2e-6)
+    lines = run("predict", "train.txt", "model", "--offset", "each")[1].split()
+    assert [*map(float, lines)] == pytest.approx(expected.predict(X, [0, 1, 2, 1, 0]), rel=1e-2)
+    assert "groups: it must hold only numbers" in run("train", "train.txt", "model", "--offset", "groups")[2]

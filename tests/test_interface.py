@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 
@@ -103,7 +104,9 @@ def test_a_changed_signature_is_no_extension(line):
 
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in erm.__all__ if f"`{name}" not in reference] == []
+    assert reference == runpy.run_path(str(ROOT / "docs" / "generate_api.py"))["reference"](), "run generate_api.py"
+    names = [f"{module}.{name}" for module in ("losses", *EXTRAS) for name in getattr(erm, module).__all__]
+    assert [name for name in (*erm.__all__, *names) if f"### {name}\n" not in reference] == ["losses"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

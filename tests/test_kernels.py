@@ -12,9 +12,9 @@ from torch_erm_kernels import Batches, Examples, LossCode, LossSpec, Matrix, Pen
 from torch_erm_kernels.interface import DfsdcaSettings, DfsdcaState, SdcaSettings, SdcaState
 from torch_erm_kernels.reference.losses import formulas
 
-REGRESSION = [LossCode.SQUARED, LossCode.HUBER, LossCode.CAUCHY, LossCode.TUKEY]
-CONVEX = [code for code in LossCode if code < LossCode.SIGMOID]
-SMOOTH = [code for code in LossCode if code != LossCode.HINGE]
+REGRESSION = [LossCode.SQUARED, LossCode.HUBER, LossCode.CAUCHY, LossCode.TUKEY, LossCode.QUANTILE]
+WITH_DUAL_STEPS = [code for code in LossCode if code < LossCode.SIGMOID or code == LossCode.QUANTILE]
+SMOOTH = [code for code in LossCode if code not in (LossCode.HINGE, LossCode.QUANTILE, LossCode.POISSON)]
 SIZE = 37
 # The first batch repeats a row, and holds the empty row and the full one. None fills a tile.
 BATCHES = [[3, 0, 1, 3, 20, 36, 3], [5], [*range(2, 21)]]
@@ -46,7 +46,9 @@ class Case:
             else Matrix.from_dense(self.dense)
         )
         targets = self.random(SIZE, self.k)
-        if code not in REGRESSION:
+        if code == LossCode.POISSON:
+            targets = (2 * targets).round().abs()
+        elif code not in REGRESSION:
             targets = (
                 torch.eye(self.k, dtype=self.dtype)[targets.argmax(1)]
                 if code == LossCode.MULTINOMIAL
@@ -132,17 +134,18 @@ def test_gather_and_scatter(name, layout):
 def test_full_pass(name, layout, code):
     case = case_for(name, layout, code)
     predictions = case.random(SIZE, case.k) * torch.logspace(-3, 3, SIZE, dtype=case.dtype)[:, None]
+    predictions = predictions.clamp(max=20) if code == LossCode.POISSON else predictions
     for scaled in (predictions, predictions.clamp(-3, 3)):
         found = case.backend.loss_terms(case.moved(case.examples), case.moved(scaled))
         case.assert_close(found, reference.loss_terms(case.examples, scaled))
-    if code in CONVEX:
+    if code in (*WITH_DUAL_STEPS, LossCode.POISSON):
         for duals in (case.duals, 0 * case.duals, -reference.loss_terms(case.examples, predictions).derivative):
             found = case.backend.conjugate_total(case.moved(case.examples), case.moved(duals))
             case.assert_close(found, reference.conjugate_total(case.examples, duals))
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("code", CONVEX, ids=lambda code: code.name)
+@pytest.mark.parametrize("code", WITH_DUAL_STEPS, ids=lambda code: code.name)
 def test_sdca_steps(name, layout, code):
     case = case_for(name, layout, code)
     state = SdcaState(case.duals, case.random(SIZE, case.k), case.random(case.k))

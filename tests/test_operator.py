@@ -12,7 +12,6 @@ from torch_erm._problem import objective_of
 from torch_erm.methods._interior_point import InteriorPoint
 from torch_erm.methods._proximal_newton import ProximalNewton
 from torch_erm.methods._quasi_newton import QuasiNewton
-from torch_erm.solver._start import cold_start
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
@@ -51,7 +50,7 @@ def test_the_methods_run_on_tensors(backend, loss, l1):
     points = []
     for name in ("numba", backend):
         objective = objective_on(name, X, y, loss=loss, l2=0.05, l1=l1)
-        start = cold_start(objective)
+        start = objective.cold_start()
         method = ProximalNewton(objective, start, 1e-6) if l1 else QuasiNewton(objective, start, 1e-6, seed=0)
         method = InteriorPoint(objective, start) if loss == "hinge" else method
         for _ in range(6 if loss == "hinge" else 3):

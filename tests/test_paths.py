@@ -215,7 +215,7 @@ def test_the_automatic_grids_span_the_useful_range(loss):
     [
         ({"l1": "automatic"}, ValueError, "l1='automatic' is unknown"),
         ({"l1": "auto", "l2": [1]}, ValueError, "leave the other out"),
-        ({"l2": [1, 0]}, ValueError, "no penalty"),
+        ({"l2": [1, 0], "method": "sdca"}, ValueError, "no penalty"),
         ({"l2": [1], "tolerance": 1}, TypeError, "'tolerance' is not an option"),
     ],
 )

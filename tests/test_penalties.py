@@ -9,6 +9,7 @@ import plain
 import torch_erm as erm
 from cases import small_data
 from torch_erm._penalties import ElasticNet, Penalty
+from torch_erm._penalty_shape import PenaltyShape
 from torch_erm._problem import objective_of, restated
 
 
@@ -40,10 +41,27 @@ PENALTIES = {
 every = pytest.mark.parametrize("name", PENALTIES)
 
 
-@every
+def shaped(l1, l2, factors=None, box=None, groups=None):
+    return PenaltyShape.checked(9, torch.float64, factors, box, groups).at(l1, l2)
+
+
+def of_groups(w):
+    return sum(0.1 * (1 + g) * np.linalg.norm(w[g::3]) + 0.1 * (1 + g) * (w[g::3] ** 2).sum() for g in range(3))
+
+
+# These are for 9 features. tests/models.py has them in solves.
+FACTORS, THIRDS = np.arange(9) / 4, np.arange(9) % 3
+BY_FEATURE = {
+    "weighted": (shaped(0.1, 0.2, FACTORS, (0, 0.5)), lambda w: 0.1 * FACTORS @ (abs(w) + w**2).sum(1), (0, 0.5)),
+    "groups": (shaped(0.1, 0.2, 1 + THIRDS, None, THIRDS), of_groups, (None, None)),
+    "positive_groups": (shaped(0.1, 0.2, 1 + THIRDS, (0, None), THIRDS), of_groups, (0, np.inf)),
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES | BY_FEATURE)
 @pytest.mark.parametrize("kind", [np.array, torch.tensor])
 def test_the_four_answers_agree_with_each_other(name, kind):
-    (penalty, formula, limits), rng = PENALTIES[name], np.random.default_rng(0)
+    (penalty, formula, limits), rng = (PENALTIES | BY_FEATURE)[name], np.random.default_rng(0)
     weight, gradient, curvature = (
         0.1 * rng.normal(size=(9, 2)),
         0.2 * rng.normal(size=(9, 2)),

@@ -18,7 +18,15 @@ from torch_erm.sklearn import ERMClassifier, ERMClassifierCV, ERMRegressor, ERMR
 
 
 @pytest.mark.filterwarnings("ignore:Can't check dok sparse matrix")
-@parametrize_with_checks([ERMClassifier(), ERMRegressor(), ERMClassifierCV(l2=[1, 0.01], cv=2), ERMRegressorCV(cv=3)])
+@parametrize_with_checks(
+    [
+        ERMClassifier(),
+        ERMRegressor(),
+        ERMRegressor("poisson"),
+        ERMClassifierCV(l2=[1, 0.01], cv=2),
+        ERMRegressorCV(cv=3),
+    ]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -22,6 +22,7 @@ OPTIONS = {"loss": "logistic", "l2": 0.1}
 def test_stored_model(folder):
     model = erm.LinearModel.load(folder / "model.pt")
     assert (model.classes.tolist(), model.loss, model.zero_based) == (["no", "yes"], erm.losses.Logistic(), None)
+    assert model.predict(X).shape == LABELS.shape
     assert plain.objective(X, LABELS, model.weight, model.bias, **OPTIONS) == pytest.approx(
         plain.optimum(X, LABELS, **OPTIONS)
     )
@@ -35,9 +36,21 @@ def test_stored_estimator(folder, monkeypatch):
     found = plain.objective(X, LABELS, estimator.coef_, estimator.intercept_, **OPTIONS)
     assert found == pytest.approx(plain.optimum(X, LABELS, **OPTIONS))
     assert (estimator.predict(X) == "yes").tolist() == (X @ estimator.coef_[0] + estimator.intercept_ > 0).tolist()
+    assert (estimator.get_params()["positive"], estimator.model_.is_multilabel) == (False, False)
+    assert estimator.fit(X, LABELS).objective_ == pytest.approx(found)
     monkeypatch.setattr("torch_erm.sklearn._base.PICKLE_VERSION", 0)
-    with pytest.raises(ValueError, match="has version 1; this release reads 0"):
+    with pytest.raises(ValueError, match="has version .; this release reads up to 0"):
         pickle.loads(content)
+
+
+@pytest.mark.parametrize("name", stored_formats.LATER_MODELS)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_stored_later_model(name):
+    folder = stored_formats.FOLDER / "models"
+    estimator, y = stored_formats.LATER_MODELS[name]
+    expected = estimator.fit(X, y).predict(X)
+    for stored in (erm.LinearModel.load(folder / f"{name}.pt"), pickle.loads((folder / f"{name}.pickle").read_bytes())):
+        np.testing.assert_allclose(stored.predict(X), expected, atol=1e-4)
 
 
 @releases
@@ -111,12 +124,12 @@ def test_foreign_and_damaged_files_are_refused_and_run_no_code(tmp_path, monkeyp
     result.save("model")
     content, data = torch.load("model", weights_only=True), (tmp_path / "model").read_bytes()
     torch.save({**content, "classes": Trap()}, "trap")
-    torch.save({**content, "version": 2}, "newer")
+    torch.save({**content, "version": 3}, "newer")
     torch.save({**content, "num_features": 4}, "inconsistent")
     (tmp_path / "short").write_bytes(data[:-30])
     (tmp_path / "flipped").write_bytes(data.replace(result.weight.numpy().tobytes(), bytes(24)))
     for name in ("trap", "newer", "inconsistent", "short", "flipped"):
-        with pytest.raises(erm.FormatError, match="version 2" if name == "newer" else "damaged"):
+        with pytest.raises(erm.FormatError, match="version 3" if name == "newer" else "damaged"):
             erm.LinearModel.load(name)
     assert not (tmp_path / "sprung").exists()
 

@@ -15,6 +15,8 @@ from torch_erm_kernels.interface import Array
 
 from . import _arrays
 from ._arrays import Values
+from ._free_columns import affords_free_hessian
+from ._free_duals import Optimum, settled
 from ._intercept import bracket
 from ._loss import formulas_of, ignores_common_shift, is_compiled
 from ._objective import Objective, Point
@@ -34,6 +36,7 @@ class Bound(NamedTuple):
 
     value: float
     duals: Values = None
+    optimum: Optimum = Optimum.UNKNOWN
 
 
 def is_provable(objective: Objective) -> bool:
@@ -41,6 +44,8 @@ def is_provable(objective: Objective) -> bool:
     loss = objective.loss
     if not loss.is_convex or (loss.couples_outputs and not ignores_common_shift(loss)):
         return False
+    if objective.has_free_weights:
+        return loss.has_conjugate and affords_free_hessian(objective)
     return loss.has_conjugate or objective.penalty.strong_convexity > 0 or objective.floor > -math.inf
 
 
@@ -51,9 +56,13 @@ def trivial_bound(objective: Objective) -> Bound:
 def best_bound(objective: Objective, point: Point, *candidates: Values) -> Bound:
     """Return the best bound that any of these dual values proves or, for a loss in torch, that the point does."""
     bounds = [trivial_bound(objective)]
-    if is_provable(objective) and objective.loss.has_conjugate:
+    if not is_provable(objective):
+        return bounds[0]
+    if objective.has_free_weights:
+        bounds = [*(_free_bound(objective, point, duals) for duals in candidates), *bounds]
+    elif objective.loss.has_conjugate:
         bounds += [Bound(_lower_bound(objective, duals), duals) for duals in candidates]
-    if is_provable(objective) and not is_compiled(objective.loss):
+    if not (objective.has_free_weights or is_compiled(objective.loss)):
         bounds.append(Bound(_tangent_bound(objective, point)))
     return max(bounds, key=lambda bound: bound.value)
 
@@ -142,6 +151,13 @@ def balanced(objective: Objective, duals: Values) -> Values:
 def _lower_bound(objective: Objective, duals: Values) -> float:
     duals = balanced(objective, duals)
     return dual_objective(objective, duals, objective.correlation(duals))
+
+
+def _free_bound(objective: Objective, point: Point, duals: Values) -> Bound:
+    if (found := settled(objective, point, duals)) is None:
+        return Bound(objective.floor)
+    value = dual_objective(objective, found.duals, found.slope) - found.charge
+    return Bound(at_least_floor(objective, value), found.duals, found.optimum)
 
 
 def _balance(objective: Objective, duals: Values) -> Values:
@@ -237,6 +253,7 @@ def _tangent_bound(objective: Objective, point: Point) -> float:
 def _tangent(objective: Objective, predictions: Values) -> tuple[Values, Values]:
     """Return the tangents' slopes, and for each output their mean height at a prediction of 0, less its rounding."""
     derivative = objective.terms.evaluate(predictions)[1]
-    values = objective.own(formulas_of(objective.loss).value(_arrays.as_tensor(predictions), objective.target_tensor))
+    outputs = _arrays.as_tensor(predictions) + (0.0 if objective.offset is None else objective.offset)
+    values = objective.own(formulas_of(objective.loss).value(outputs, objective.target_tensor))
     products = derivative * predictions
     return derivative, objective.mean(values - products - 32 * objective.epsilon * (abs(values) + abs(products)))

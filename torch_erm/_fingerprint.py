@@ -59,8 +59,9 @@ def _digest(objective: Objective) -> str:
         sum(statistics.digest(matrix, span.start) for span, matrix in _rows(objective)),
         sum(statistics.digest(Matrix.from_dense(rows), span.start) for span, rows in _targets(objective)),
         statistics.digest(Matrix.from_dense(shares.double())),
+        *(() if objective.offset is None else [statistics.digest(Matrix.from_dense(objective.offset.cpu().double()))]),
     )
-    return "".join(f"{total % 2**64:016x}" for total in sums)
+    return "".join(f"{total % 2**64:016x}" for total in sums) + objective.penalty.digest()
 
 
 def _rows(objective: Objective) -> Iterator[tuple[slice, Matrix]]:

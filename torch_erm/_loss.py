@@ -23,6 +23,8 @@ _CLAIMS = (
     "_code",
     "_ignores_common_shift",
     "_depends_on_residual",
+    "_has_log_link",
+    "_vanishes_at_infinity",
     "_cost_factor",
     "_smoothed",
     "_convex_stand_in",
@@ -59,6 +61,8 @@ class Loss:
     _code: ClassVar[LossCode | None] = None
     _ignores_common_shift: ClassVar[bool] = False
     _depends_on_residual: ClassVar[bool] = False
+    _has_log_link: ClassVar[bool] = False
+    _vanishes_at_infinity: ClassVar[bool] = False
     # LIBLINEAR's form of the loss, as a multiple of ours.
     _cost_factor: ClassVar[float] = 1.0
 
@@ -141,6 +145,16 @@ def ignores_common_shift(loss: Loss) -> bool:
 def depends_on_residual(loss: Loss) -> bool:
     """Tell whether adding one number to both the prediction and the target leaves the loss as it is."""
     return loss._depends_on_residual
+
+
+def has_log_link(loss: Loss) -> bool:
+    """Tell whether an output is the logarithm of a mean, so that targets cannot be negative."""
+    return loss._has_log_link
+
+
+def vanishes_at_infinity(loss: Loss) -> bool:
+    """Tell whether an example's loss can fall for ever, so that without a penalty there may be no optimum."""
+    return loss._vanishes_at_infinity
 
 
 def smoothed(loss: Loss, gamma: float) -> Loss:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from typing import Any
 
 from torch import Tensor
 
 from . import _checks, losses
-from ._loss import Loss, cost_factor, is_compiled
+from ._loss import Loss, cost_factor, has_log_link, is_compiled
 
 
 class _Unknown(Loss):
@@ -34,6 +36,12 @@ def resolve(loss: str | Loss) -> Loss:
     return losses._BY_NAME[loss]()
 
 
+def with_quantile(name: str, quantile: float | None) -> Loss:
+    if quantile is not None and name != losses.Quantile.name:
+        raise ValueError(f"a quantile is for the quantile loss, not for {name}.")
+    return resolve(name) if quantile is None else losses.Quantile(quantile)
+
+
 def stored_form(loss: Loss) -> dict[str, Any]:
     if not is_compiled(loss):
         return {"name": str(loss.name), "is_classification": bool(loss.is_classification), "is_built_in": False}
@@ -54,6 +62,13 @@ def gives_probabilities(loss: str | Loss) -> bool:
     return loss in [kind.name for kind in kinds] or (isinstance(loss, kinds) and is_compiled(loss))
 
 
+def needs_counts(loss: Any) -> bool:
+    """Tell whether targets cannot be negative, of a loss that has not been checked."""
+    return has_log_link(loss) if isinstance(loss, Loss) else isinstance(loss, str) and loss == losses.Poisson.name
+
+
 def l2_from_cost(loss: Loss, cost: float, num_examples: float) -> float:
     """Return the l2 that gives the model of LIBLINEAR's C. Its squared losses lack our factor of one half."""
+    if isinstance(cost, numbers.Real) and cost == math.inf:
+        return 0.0
     return 1 / (_checks.real("C", cost, positive=True) * num_examples * cost_factor(loss))

@@ -16,14 +16,15 @@ from torch_erm_kernels.interface import Array
 
 from ._arrays import working_dtype
 from ._files import FilePath, read_file, write_file
-from ._loss import Loss
+from ._loss import Loss, has_log_link
 from ._loss_names import from_stored_form, gives_probabilities, stored_form
+from ._offsets import as_offsets, require_columns
 from .data._blocks import dense_block, spans_of
 from .data._in_place import rows_at_a_time
 from .data._matrix import as_matrix
 from .errors import FormatError
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 _WIDE = 4
 
 
@@ -37,6 +38,7 @@ class LinearModel:
         classes: The sorted labels, or ``None`` for regression. With one output, a positive value means the second.
         zero_based: Whether feature indices start at 0 in this model's LIBSVM files; ``None`` if it was not
             trained from one by ``torch-erm train``.
+        is_multilabel: Whether each output says for itself if an example has its label.
     """
 
     weight: Tensor
@@ -45,6 +47,7 @@ class LinearModel:
     classes: Array | None
     fit_intercept: bool
     zero_based: bool | None = None
+    is_multilabel: bool = False
 
     @property
     def num_features(self) -> int:
@@ -58,8 +61,8 @@ class LinearModel:
         return linear
 
     @one_thread_a_core()
-    def decision_function(self, X: Any) -> Tensor:
-        """Return the outputs, examples × outputs, for any matrix that ``Problem`` takes."""
+    def decision_function(self, X: Any, offset: Any = None) -> Tensor:
+        """Return the outputs, examples × outputs, for any matrix and ``offset`` that ``Problem`` takes."""
         matrix = as_matrix(X)[0]
         if matrix.shape[1] != self.num_features:
             raise ValueError(f"X has {matrix.shape[1]} features, but the model has {self.num_features}.")
@@ -76,19 +79,24 @@ class LinearModel:
             products = torch.cat([dense_block(matrix, span, place[1]).times(weight) for span in spans])
         else:
             products = get_backend("auto", place[0]).gather(matrix, weight)
+        if offset is not None:
+            require_columns(offsets := as_offsets(offset, len(products)), len(self.bias))
+            products += torch.from_numpy(offsets).to(*place)
         return products + self.bias.to(*place)
 
-    def predict(self, X: Any) -> Array:
-        """Return a label or a number for each example, or a row of numbers if there are several targets."""
-        outputs = self.decision_function(X)
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """Return a label or a number for each example; or a row, of numbers for several targets or of 0 and 1."""
+        outputs = self.decision_function(X, offset)
         if self.classes is None:
-            return outputs.squeeze(1).cpu().numpy()
+            return (outputs.exp() if has_log_link(self.loss) else outputs).squeeze(1).cpu().numpy()
+        if self.is_multilabel:
+            return (outputs > 0).long().cpu().numpy()
         places = (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(1)
         return self.classes[places.cpu().numpy()]  # type: ignore[no-any-return]
 
-    def predict_proba(self, X: Any) -> Array:
-        """Return each class's probability, for the logistic and multinomial losses."""
-        return log_probabilities(self, X).exp().numpy()
+    def predict_proba(self, X: Any, offset: Any = None) -> Array:
+        """Return each class's or label's probability, for the logistic and multinomial losses."""
+        return log_probabilities(self, X, offset).exp().numpy()
 
     def save(self, path: FilePath) -> None:
         """Write the model in one step. Its entry ``"state_dict"`` also loads straight into an ``nn.Linear``."""
@@ -100,6 +108,7 @@ class LinearModel:
             "loss": stored_form(self.loss),
             "classes": labels,
             "classes_dtype": None if self.classes is None else self.classes.dtype.str,
+            "is_multilabel": self.is_multilabel,
         }
         write_file(path, "model", MODEL_VERSION, content)
 
@@ -122,6 +131,7 @@ class LinearModel:
                 classes=classes,
                 fit_intercept="bias" in state,
                 zero_based=content["zero_based"],
+                is_multilabel=content["version"] > 1 and bool(content["is_multilabel"]),
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FormatError(f"{path}: the model in it is damaged ({error}).") from None
@@ -133,10 +143,12 @@ class LinearModel:
         return {"weight": self.weight, "bias": self.bias} if self.fit_intercept else {"weight": self.weight}
 
 
-def log_probabilities(model: LinearModel, X: Any) -> Tensor:
+def log_probabilities(model: LinearModel, X: Any, offset: Any = None) -> Tensor:
     if not gives_probabilities(model.loss):
         raise ValueError(f"the {model.loss.name} loss gives no probabilities; use 'logistic' or 'multinomial'.")
-    outputs = model.decision_function(X).cpu()
+    outputs = model.decision_function(X, offset).cpu()
+    if model.is_multilabel:
+        return torch.nn.functional.logsigmoid(outputs)
     if not model.loss.couples_outputs:
         by_class = torch.cat([-outputs, outputs], 1) if len(model.bias) == 1 else outputs
         outputs = torch.nn.functional.logsigmoid(by_class)

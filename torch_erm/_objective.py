@@ -18,9 +18,9 @@ from torch_erm_kernels.interface import Array
 
 from . import _arrays
 from ._arrays import Values
-from ._loss import Loss, kernel_form
+from ._loss import Loss, has_log_link, is_compiled, kernel_form
 from ._penalties import Penalty
-from ._terms import Terms
+from ._terms import OffsetTerms, Terms
 from .data._blocks import spans_of
 from .data._in_place import rows_at_a_time
 from .data._operator import Operator
@@ -76,6 +76,8 @@ class Objective:
         host_mass: The masses on the host, where sampling is planned.
         target_size: The largest target in size, or 0 for classes.
         room: The bytes that work in blocks of rows may take, or ``None`` if it is on whole arrays.
+        offset: Added to the predictions as ``terms`` takes them, and so unknown to the kernels' own steps. It has a
+            row for each example, and one column or one for each output.
     """
 
     data: Operator
@@ -88,6 +90,7 @@ class Objective:
     is_weighted: bool
     target_size: float
     room: float | None = None
+    offset: Tensor | None = None
 
     def but(self, **changes: Any) -> Objective:
         if not changes.keys() <= {"penalty", "room"}:
@@ -100,6 +103,12 @@ class Objective:
 
     def with_targets(self, table: Tensor) -> Objective:
         return self.but(coded_targets=Targets.of_table(table))
+
+    def of_output(self, output: int) -> Objective:
+        own, offset = slice(output, output + 1), self.offset
+        table = self.target_tensor[:, own].contiguous()
+        offset = offset if offset is None or offset.shape[1] == 1 else offset[:, own].contiguous()
+        return self.but(coded_targets=Targets.of_table(table), offset=offset)
 
     def with_masses(self, mass: Array) -> Objective:
         """Weigh this rank's examples by these, which are scaled to sum to 1 over all ranks."""
@@ -118,6 +127,7 @@ class Objective:
             data=Operator.of(data.stored.to("cpu"), data.squared_norms, data.ranks),
             coded_targets=dataclasses.replace(coded, stored=coded.stored.cpu(), dtype=torch.float64),
             mass_tensor=torch.from_numpy(self.host_mass),
+            offset=None if self.offset is None else self.offset.cpu().double(),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,6 +150,16 @@ class Objective:
     @property
     def target_tensor(self) -> Tensor:
         return self.coded_targets.table
+
+    @property
+    def has_compiled_steps(self) -> bool:
+        """Whether ``examples`` tells a kernel all about the data term."""
+        return is_compiled(self.loss) and self.offset is None
+
+    @property
+    def has_free_weights(self) -> bool:
+        """Whether a convex problem has weights that no penalty holds, whose proof needs ``_free``."""
+        return self.loss.is_convex and not self.penalty.is_coercive
 
     @functools.cached_property
     def epsilon(self) -> float:
@@ -165,7 +185,8 @@ class Objective:
 
     @functools.cached_property
     def terms(self) -> Terms:
-        return Terms.of(self.examples, self.data)
+        plain = Terms.of(self.examples, self.data)
+        return plain if self.offset is None else OffsetTerms(plain, self.own(self.offset))
 
     @functools.cached_property
     def mean_squared_norm(self) -> float:
@@ -210,7 +231,22 @@ class Objective:
         """Return the bias to start from."""
         if not self.fit_intercept:
             return self.zeros(self.num_outputs)
-        return self.own(self.loss.best_constant(_arrays.as_tensor(_arrays.copy(self._mean_target))))
+        constant = self.own(self.loss.best_constant(_arrays.as_tensor(_arrays.copy(self._mean_target))))
+        if self.offset is None:
+            return constant
+        offset = self.own(self.offset)
+        xp = _arrays.namespace(offset)
+        return constant - (xp.log(self.mean(xp.exp(offset))) if has_log_link(self.loss) else self.mean(offset))
+
+    def cold_start(self) -> Start:
+        return Start(self.penalty.clipped(self.zeros(self.data.width, self.num_outputs)), self.best_constant())
+
+    @functools.cached_property
+    def residual_size(self) -> float:
+        """The distance from a kink that counts as large: the margin's 1, or the targets' spread."""
+        if self.loss.is_classification:
+            return 1.0
+        return float(self.mean(abs(self.targets - self.best_constant())).mean()) or self.target_size or 1.0
 
     @functools.cached_property
     def _mean_target(self) -> Values:
@@ -218,13 +254,15 @@ class Objective:
         if coded.labels is not None:
             shares = np.bincount(_arrays.to_host(coded.labels), self.host_mass, coded.num_outputs)
             return self.own(coded.of_others + (1 - coded.of_others) * self.ranks.sum(shares))
-        if self.loss.is_classification:
+        if self.loss.is_classification and self.num_outputs == 1:
             return self.mean(self.targets)
         mean = self.zeros(self.num_outputs)
         # The second round makes it exact for constant targets, where only an objective of exactly 0 can be certified.
         for _ in range(2):
             spans = spans_of(self.num_examples, _TARGETS_AT_A_TIME // self.num_outputs)
-            parts = (_arrays.weighted_sum(self.mass[span], self.own(coded.stored[span]) - mean) for span in spans)
+            parts = (
+                _arrays.weighted_sum(self.mass[span], self.own(coded.rows(span, coded.dtype)) - mean) for span in spans
+            )
             mean = mean + self.ranks.sum(sum(parts))
         return mean
 

@@ -6,10 +6,12 @@ import dataclasses
 import math
 from collections.abc import Sized
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 import torch_erm_kernels as kernels
+from torch_erm_kernels.interface import Array
 
 from . import _arrays, _checks
 from ._arrays import Values
@@ -17,15 +19,51 @@ from ._arrays import Values
 Box = tuple[float | None, float | None]
 
 
+class Tables(NamedTuple):
+    """Each feature's strengths, its lower and upper limit as two rows, and its group, for the compiled sweeps."""
+
+    l1: Array
+    l2: Array
+    limits: Array | None = None
+    groups: Array | None = None
+
+
 class Penalty:
-    """A convex function of the weights that is a sum over the features, and is never negative.
+    """A convex function of the weights that is a sum over features or groups of them, and is never negative.
 
     A subclass needs ``value``, ``proximal_step`` and ``conjugate``.
 
     Attributes:
         strong_convexity: The ``λ`` of a term ``(λ / 2) ‖w‖²`` within it.
         is_quadratic: Whether that term is all there is to it.
+        is_coercive: Whether it grows without limit in every direction.
+        allows_zero: Whether it is finite at weights of 0.
+        holds_all_at_zero: Whether a large enough ``l1`` does so.
+        couples_outputs: Whether it is more than a sum over the outputs.
+        strengths: Its ``l1`` and ``l2``, as a result reports them.
     """
+
+    couples_outputs: ClassVar[bool] = True
+
+    @property
+    def strengths(self) -> tuple[float, float]:
+        return 0.0, self.strong_convexity
+
+    @property
+    def is_coercive(self) -> bool:
+        return True
+
+    @property
+    def allows_zero(self) -> bool:
+        return not self.clipped(np.zeros((1, 1))).any()
+
+    @property
+    def holds_all_at_zero(self) -> bool:
+        return self.allows_zero
+
+    @property
+    def is_zero(self) -> bool:
+        return self.is_quadratic and not self.strong_convexity
 
     @property
     def strong_convexity(self) -> float:
@@ -62,6 +100,18 @@ class Penalty:
         excess = _arrays.namespace(gradient).amax(self.violation(0 * gradient, gradient), 1)
         return (excess > 0) * (2 + excess)
 
+    def entry_strengths(self, gradient: Values) -> Values:
+        """Return for each feature the ``l1`` below which the gradient moves it from 0; or 0 if ``l1`` has no say."""
+        return _arrays.namespace(gradient).amax(abs(gradient), 1)
+
+    def openings(self, width: int) -> Array:
+        """Return in two rows whether each feature's weights can fall, and rise, for ever at no cost."""
+        return np.zeros((2, width), np.bool_)
+
+    def clipped(self, weight: Values) -> Values:
+        """Return the nearest weight, in the same precision, at which the penalty is finite."""
+        return weight
+
     def rise(self, new: Values, old: Values) -> float:
         return self.value(new) - self.value(old)
 
@@ -73,6 +123,13 @@ class Penalty:
         """Return the penalty on these features alone."""
         return self
 
+    def completed(self, features: Array) -> Array:
+        """Return these sorted features with the rest of their groups."""
+        return features
+
+    def with_strengths(self, l1: float, l2: float) -> Penalty:
+        raise NotImplementedError
+
     def stiffened(self, factor: float) -> Penalty:
         """Return the penalty that divides every ``pull`` by ``factor``, or this very one if there is none."""
         return self
@@ -80,6 +137,14 @@ class Penalty:
     def kernel_form(self) -> kernels.Penalty | None:
         """Return the numbers that the compiled coordinate steps take, if they can state this penalty."""
         return None
+
+    def tables(self, width: int) -> Tables | None:
+        """Return the same for the sweeps over a working set."""
+        return None
+
+    def digest(self) -> str:
+        """Return what tells it from another penalty, beyond the strengths in its ``kernel_form``."""
+        return ""
 
     def as_elastic_net(self) -> kernels.Penalty | None:
         """Return those numbers only if they are an L1 and an L2 term without limits, which has solvers of its own."""
@@ -102,6 +167,8 @@ class ElasticNet(Penalty):
     lower: float = -math.inf
     upper: float = math.inf
 
+    couples_outputs = False
+
     @classmethod
     def checked(cls, l1: float, l2: float, box: Box | None) -> ElasticNet:
         if box is not None and (not isinstance(box, Sized) or len(box) != 2):
@@ -116,6 +183,20 @@ class ElasticNet(Penalty):
     @property
     def has_box(self) -> bool:
         return self.lower > -math.inf or self.upper < math.inf
+
+    @property
+    def strengths(self) -> tuple[float, float]:
+        return self.l1, self.l2
+
+    def with_strengths(self, l1: float, l2: float) -> Penalty:
+        return ElasticNet(l1, l2, self.lower, self.upper)
+
+    @property
+    def is_coercive(self) -> bool:
+        return bool(self.l1 or self.l2) or self.upper - self.lower < math.inf
+
+    def openings(self, width: int) -> Array:
+        return np.repeat(np.isinf([[self.lower], [self.upper]]) & (not self.is_coercive), width, 1)
 
     @property
     def strong_convexity(self) -> float:
@@ -200,6 +281,10 @@ class ElasticNet(Penalty):
     def kernel_form(self) -> kernels.Penalty:
         return kernels.Penalty(self.l1, self.l2, self.lower, self.upper)
 
+    def tables(self, width: int) -> Tables:
+        limits = np.repeat([[self.lower], [self.upper]], width, 1) if self.has_box else None
+        return Tables(np.full(width, self.l1), np.full(width, self.l2), limits)
+
     def promised_decrease(self, weight: Values, gradient: Values, curvature: Values) -> float:
         return float(self.decreases(weight, gradient, curvature).sum())
 
@@ -222,11 +307,9 @@ def progress_beyond(far: Penalty, near: Penalty, new: Penalty, *, is_least_squar
 
     The lasso's path is straight in ``l1`` between its kinks. Others are nearer to straight in the logarithm.
     """
-    forms = [numbers for penalty in (far, near, new) if (numbers := penalty.kernel_form()) is not None]
-    if len(forms) < 3:
-        return 0.0
-    is_in_l1 = forms[0].l1 != forms[1].l1
-    strengths = [form.l1 if is_in_l1 else form.l2 for form in forms]
+    l1, l2 = zip(far.strengths, near.strengths, new.strengths, strict=True)
+    is_in_l1 = l1[0] != l1[1]
+    strengths = l1 if is_in_l1 else l2
     if not min(strengths) > 0:
         return 0.0
     first, second, third = strengths if is_in_l1 and is_least_squares else map(math.log, strengths)

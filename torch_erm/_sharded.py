@@ -11,16 +11,18 @@ import torch.distributed as dist
 from . import losses
 from ._files import FilePath
 from ._problem import Problem
-from .data._libsvm import load_libsvm
+from .data._label_lists import Header
+from .data._libsvm import read_libsvm, require_as_promised, starts_at_zero
+from .data._limits import MAX_INDEX, MAX_LINE_BYTES
 from .data._ranks import GroupRanks
 
 
 class ShardedProblem(Problem):
     """A ``Problem`` of which each rank holds some rows, and never sees the rest.
 
-    Every rank builds it from its own ``X``, ``y`` and ``sample_weight``, with the same other arguments, and then calls
-    ``solve``. Shards may differ in size and width, and may lack a class. Bad input on one rank raises on all.
-    ``num_examples`` counts this rank's rows, while ``l2=None`` and ``objective`` take all of them into account.
+    Every rank builds it from its own ``X``, ``y``, ``sample_weight`` and ``offset``, with the same other arguments, and
+    then calls ``solve``. Shards may differ in size and width, and may lack a class. Bad input on one rank raises on
+    all. ``num_examples`` counts this rank's rows, while ``l2=None`` and ``objective`` count all.
     """
 
     def __init__(
@@ -33,10 +35,26 @@ class ShardedProblem(Problem):
         l1: float = 0.0,
         fit_intercept: bool = True,
         sample_weight: Any = None,
+        penalty_weight: Any = None,
+        box: tuple[Any, Any] | None = None,
+        groups: Any = None,
+        offset: Any = None,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
         self._ranks = GroupRanks(process_group)
-        super().__init__(X, y, loss=loss, l2=l2, l1=l1, fit_intercept=fit_intercept, sample_weight=sample_weight)
+        super().__init__(
+            X,
+            y,
+            loss=loss,
+            l2=l2,
+            l1=l1,
+            fit_intercept=fit_intercept,
+            sample_weight=sample_weight,
+            penalty_weight=penalty_weight,
+            box=box,
+            groups=groups,
+            offset=offset,
+        )
 
     @classmethod
     def from_libsvm(
@@ -48,6 +66,7 @@ class ShardedProblem(Problem):
         dtype: Any = np.float64,
         process_group: dist.ProcessGroup | None = None,
         device: torch.device | str | None = None,
+        multilabel: bool = False,
         **options: Any,
     ) -> ShardedProblem:
         """Read this rank's part of one LIBSVM file or, with ``split=False``, the whole of a file of its own.
@@ -55,12 +74,26 @@ class ShardedProblem(Problem):
         The ranks agree on the width and the index base. The rows go to ``device``, and ``options`` to the constructor.
         """
         ranks = GroupRanks(process_group)
-        part = {"rank": ranks.rank, "world_size": ranks.size} if split else {}
+        part = (ranks.rank, ranks.size) if split else (0, 1)
         with ranks.together():
-            X, y = load_libsvm(path, zero_based=zero_based is None or zero_based, dtype=dtype, **part)
-        if zero_based is None and not any(ranks.gather(bool(X.indices.min(initial=1) == 0))):
+            limits = MAX_INDEX, MAX_LINE_BYTES
+            X, y, _, header = read_libsvm(
+                path, None, zero_based is None or zero_based, dtype, *limits, *part, multilabel, None, False
+            )
+        least, largest, headers = zip(
+            *ranks.gather((X.indices.min(initial=1), X.indices.max(initial=0), header)), strict=True
+        )
+        header = next(filter(None, headers), None) if split else header
+        if zero_based is None and not starts_at_zero(min(least), max(largest), next(filter(None, headers), None)):
             X.indices -= 1
             X = type(X)((X.data, X.indices, X.indptr), (X.shape[0], max(X.shape[1] - 1, 1)))
+        rows = sum(ranks.gather(X.shape[0])) if split else X.shape[0]
+        with ranks.together():
+            if header is not None:
+                require_as_promised(path, header, Header(rows, X.shape[1], y.shape[1]), MAX_INDEX)
+                X.resize(X.shape[0], header.features)
+            if multilabel:
+                y.resize(y.shape[0], max(y.shape[1], 2, header.labels if header else 0))
         if device is not None:
             entries = X.tocoo()
             places, values = torch.from_numpy(np.stack([entries.row, entries.col])), torch.from_numpy(entries.data)

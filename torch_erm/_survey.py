@@ -69,6 +69,8 @@ class Reader:
     def terms(self, span: Span, predictions: Tensor) -> tuple[Tensor, Tensor]:
         """Return the losses, in columns that sum to each example's, and their derivatives."""
         labels, negligible = self.objective.coded_targets.labels, _NEGLIGIBLE[self.dtype]
+        if (offset := self.objective.offset) is not None:
+            predictions = predictions + offset[span].to(predictions)
         if labels is not None and is_softmax(self.objective):
             own, logs = labels[span][:, None], predictions.log_softmax(1)
             of_label = logs.gather(1, own)

@@ -55,6 +55,25 @@ class Terms:
         return reference if isinstance(self._examples.loss, Formulas) else self._data.backend
 
 
+class OffsetTerms(Terms):
+    """Other terms, with an offset added to every prediction."""
+
+    def __init__(self, plain: Terms, offset: Values) -> None:
+        super().__init__(plain._examples, plain._data)
+        self._plain = plain
+        self._offset = offset
+
+    def evaluate(self, predictions: Values) -> tuple[float, Values]:
+        return self._plain.evaluate(predictions + self._offset)
+
+    def curvatures(self, predictions: Values, derivative: Values) -> Values:
+        return self._plain.curvatures(predictions + self._offset, derivative)
+
+    def conjugate_total(self, duals: Values) -> float:
+        mass = _arrays.like(duals, self._examples.mass)
+        return self._plain.conjugate_total(duals) + float((mass[:, None] * self._offset * duals).sum())
+
+
 class _CompiledTerms(Terms):
     def __init__(self, examples: Examples, data: Operator) -> None:
         super().__init__(examples, data)

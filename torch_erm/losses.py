@@ -22,6 +22,8 @@ __all__ = [
     "Logistic",
     "Loss",
     "Multinomial",
+    "Poisson",
+    "Quantile",
     "Sigmoid",
     "SmoothedHinge",
     "Squared",
@@ -97,11 +99,59 @@ class Huber(_Compiled):
 
 
 @dataclass(frozen=True)
+class Quantile(_Compiled):
+    """``quantile r`` for ``r >= 0`` and ``(quantile - 1) r`` below, where ``r = y - z``. By default, the median's."""
+
+    name = "quantile"
+    _code = LossCode.QUANTILE
+    _depends_on_residual = True
+    needs_smoothing = True
+    smoothness = math.inf
+    quantile: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.quantile >= 1:
+            raise ValueError(f"quantile must be above 0 and below 1, got {self.quantile}.")
+
+    def _smoothed(self, gamma: float) -> Loss:
+        return _SmoothedQuantile(self.quantile, gamma)
+
+
+@dataclass(frozen=True)
+class _SmoothedQuantile(Loss):
+    quantile: float
+    gamma: float
+
+    def value(self, prediction: Tensor, target: Tensor) -> Tensor:
+        slope = self.derivative(prediction, target)
+        return slope * (prediction - target - self.gamma / 2 * slope)
+
+    def derivative(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return ((prediction - target) / self.gamma).clamp(-self.quantile, 1 - self.quantile)
+
+
+@dataclass(frozen=True)
+class Poisson(_Compiled):
+    """``exp(z) - y z + y log(y) - y``, half the deviance, for counts or rates ``y``. The model predicts ``exp(z)``."""
+
+    name = "poisson"
+    _code = LossCode.POISSON
+    _has_log_link = True
+    _vanishes_at_infinity = True
+    smoothness = math.inf
+
+    def best_constant(self, mean_target: Tensor) -> Tensor:
+        return mean_target.clamp(min=torch.finfo(mean_target.dtype).tiny).log()
+
+
+@dataclass(frozen=True)
 class Logistic(_Compiled):
     """``log(1 + exp(-y z))``."""
 
     name = "logistic"
     _code = LossCode.LOGISTIC
+    _vanishes_at_infinity = True
     is_classification = True
     smoothness = 0.25
 
@@ -116,6 +166,7 @@ class Multinomial(_Compiled):
     name = "multinomial"
     _code = LossCode.MULTINOMIAL
     _ignores_common_shift = True
+    _vanishes_at_infinity = True
     is_classification = True
     couples_outputs = True
     smoothness = 0.5

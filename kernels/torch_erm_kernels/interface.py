@@ -74,10 +74,12 @@ class LossCode(enum.IntEnum):
     SIGMOID = 7
     CAUCHY = 8
     TUKEY = 9
+    POISSON = 10
+    QUANTILE = 11
 
 
 class LossSpec(NamedTuple):
-    """A loss by number, with its one parameter (gamma, delta or scale) if it has one."""
+    """A loss by number, with its one parameter (gamma, delta, scale or quantile) if it has one."""
 
     code: LossCode
     parameter: float = 0.0

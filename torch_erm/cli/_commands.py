@@ -14,29 +14,30 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
-from tqdm import tqdm
 
 from torch_erm_kernels.interface import Array
 
 from .._files import replacing, require_writable
 from .._logging import TensorBoardLogger
-from .._loss_names import l2_from_cost, resolve
 from .._model import LinearModel
 from .._problem import Problem
-from ..data._libsvm import read_libsvm
 from ..errors import ConvergenceWarning
 from ..solver._cross_validation import cross_validate
 from ..solver._result import Result
 from ..solver._solve import solve
 from ..theory import _advice
+from ._input import numbers_in, read_data, read_problem
 
 
 def train(options: argparse.Namespace) -> int:
-    _require_writable(options.model, inputs=[options.data])
+    _require_writable(
+        options.model,
+        inputs=[options.data, options.offset, options.penalty_weight, options.groups, options.lower, options.upper],
+    )
     require_writable(options.model)
     if options.cv is not None and options.l1 != "auto" and (options.l2, options.C) != (None, None):
         raise ValueError("--cv chooses l2, so leave out --l2 and -C; or give --l1 auto to choose l1.")
-    problem, zero_based = _read_problem(options)
+    problem, zero_based = read_problem(options)
     with contextlib.ExitStack() as stack, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         logger = None
@@ -78,7 +79,7 @@ def _fitted(problem: Problem, options: argparse.Namespace, **settings: Any) -> t
     if options.cv is None:
         return solve(problem, **settings), {}
     grid: Any = {"l1" if options.l1 == "auto" else "l2": "auto"}
-    score = "accuracy" if problem.loss.is_classification else "loss"
+    score = "accuracy" if problem.loss.is_classification and not problem.is_multilabel else "loss"
     chosen = cross_validate(problem, folds=options.cv, score=score, **grid, **settings)
     return chosen.result, {"folds": options.cv, f"held_out_{score}": abs(float(chosen.scores[:, chosen.best].mean()))}
 
@@ -86,23 +87,29 @@ def _fitted(problem: Problem, options: argparse.Namespace, **settings: Any) -> t
 def predict(options: argparse.Namespace) -> int:
     to_file = options.output not in (None, "-")
     if to_file:
-        _require_writable(options.output, inputs=[options.data, options.model])
+        _require_writable(options.output, inputs=[options.data, options.model, options.offset])
     model = LinearModel.load(options.model)
     if model.classes is None and len(model.weight) > 1:
         raise ValueError("the model has several targets, which a LIBSVM file cannot hold; use it from Python.")
     X, y, _ = read_data(options, model)
-    predictions = model.predict(X)
-    lines = [str(_tidy(label)) for label in predictions.tolist()]
-    if options.probabilities:
-        lines = [
-            " ".join([line, *(f"{p:.6g}" for p in row)])
-            for line, row in zip(lines, model.predict_proba(X), strict=True)
-        ]
-    summary: dict[str, Any] = {"examples": len(y)}
+    offset = numbers_in(options.offset)
+    predictions = model.predict(X, offset)
+    if model.is_multilabel:
+        labels = [np.flatnonzero(row).tolist() for row in predictions]
+        lines = [",".join(map(str, row)) for row in labels]
+    else:
+        labels = [_tidy(label) for label in predictions.tolist()]
+        lines = [str(label) for label in labels]
+    probabilities = model.predict_proba(X, offset).tolist() if options.probabilities else None
+    if probabilities is not None:
+        lines = [" ".join([line, *(f"{p:.6g}" for p in row)]) for line, row in zip(lines, probabilities, strict=True)]
+    summary: dict[str, Any] = {"examples": X.shape[0]}
     if options.probabilities and model.classes is not None:
         summary["probability_columns"] = [_tidy(label) for label in model.classes.tolist()]
     if model.classes is None:
         summary["mean_squared_error"] = float(np.mean((predictions - y) ** 2))
+    elif model.is_multilabel:
+        summary |= _label_scores(predictions, y)
     elif model.classes.dtype.kind in "biuf":
         summary["accuracy"] = float(np.mean(predictions == y))
         if unknown := int(np.count_nonzero(~np.isin(y, model.classes))):
@@ -110,16 +117,25 @@ def predict(options: argparse.Namespace) -> int:
     if to_file:
         _write_lines(Path(options.output), lines)
     elif options.json:
-        summary["predictions"] = [_tidy(label) for label in predictions.tolist()]
-        summary |= {"probabilities": model.predict_proba(X).tolist()} if options.probabilities else {}
+        summary["predictions"] = labels
+        summary |= {} if probabilities is None else {"probabilities": probabilities}
     else:
         print("\n".join(lines))
     _report(summary, options.json, sys.stdout if to_file or options.json else sys.stderr)
     return 0
 
 
+def _label_scores(predictions: Array, y: Any) -> dict[str, float]:
+    """A label that the model lacks counts as missed."""
+    predicted, given = predictions.sum(1), np.diff(y.indptr)
+    y.resize(predictions.shape)
+    hits = np.asarray(y.multiply(predictions).sum(1)).ravel()
+    is_right = (hits == predicted) & (hits == given)
+    return {"accuracy": float(is_right.mean()), "micro_f1": float(2 * hits.sum() / max((predicted + given).sum(), 1))}
+
+
 def advise(options: argparse.Namespace) -> int:
-    advice = _advice.advise(_read_problem(options)[0])
+    advice = _advice.advise(read_problem(options)[0])
     if options.json:
         _report(dataclasses.asdict(advice), True, sys.stdout)
     else:
@@ -127,33 +143,10 @@ def advise(options: argparse.Namespace) -> int:
     return 0
 
 
-def read_data(options: argparse.Namespace, model: LinearModel | None = None) -> tuple[Any, Array, bool]:
-    """Return the rows, the labels, and whether indices start at 0. A model sets the width and the default base."""
-    path, width = options.data, None if model is None else model.num_features
-    known = None if model is None else model.zero_based
-    zero_based = known if options.index_base is None else options.index_base == 0
-    with contextlib.ExitStack() as stack:
-        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        if sys.stderr.isatty():
-            size = os.fstat(file.fileno()).st_size or None
-            file = stack.enter_context(tqdm.wrapattr(file, "read", size, desc="read", leave=False, delay=0.5))
-        return read_libsvm(file, width, zero_based, np.float64, options.max_index, options.max_line_bytes)
-
-
-def _read_problem(options: argparse.Namespace) -> tuple[Problem, bool]:
-    loss, chooses_l1 = resolve(options.loss), options.l1 == "auto"
-    if chooses_l1 and getattr(options, "cv", None) is None:
-        raise ValueError("--l1 auto needs train --cv K.")
-    X, y, zero_based = read_data(options)
-    l2 = options.l2 if options.C is None else l2_from_cost(loss, options.C, len(y))
-    l1, l2 = (0.0, l2 or 0.0) if chooses_l1 else (options.l1, l2)
-    return Problem(X, y, loss=loss, l2=l2, l1=l1, fit_intercept=not options.no_intercept), zero_based
-
-
-def _require_writable(path: str, inputs: list[str]) -> None:
+def _require_writable(path: str, inputs: list[str | None]) -> None:
     """Fail before the work, not after it."""
     target = Path(path)
-    if target.exists() and any(os.path.exists(source) and target.samefile(source) for source in inputs):
+    if target.exists() and any(source and os.path.exists(source) and target.samefile(source) for source in inputs):
         raise ValueError(f"{path} is also an input, and would be overwritten.")
     if target.is_dir() or not os.access(target if target.exists() else target.resolve().parent, os.W_OK):
         raise ValueError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")

@@ -30,7 +30,7 @@ from ..samplers._bucket import BucketSampler
 from ..samplers._datasets import Indexed, MatrixDataset
 from ..samplers._uniform import UniformSampler
 from ..theory._steps import step_size
-from ._commands import read_data
+from ._input import read_data
 
 _TARGET_GAP = 1e-9
 _ADAM_EPOCHS = 20

@@ -8,7 +8,10 @@ from typing import NoReturn
 from .. import __version__
 from ..data._limits import MAX_INDEX, MAX_LINE_BYTES
 
-_LOSSES = "logistic, multinomial, hinge, squared_hinge, smoothed_hinge, squared, huber, sigmoid, cauchy or tukey"
+_LOSSES = (
+    "logistic, multinomial, hinge, squared_hinge, smoothed_hinge, squared, huber, quantile, poisson, sigmoid, cauchy "
+    "or tukey"
+)
 _DATA = "a LIBSVM file, plain or compressed; - for standard input"
 
 
@@ -41,6 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("data", help=_DATA)
     train.add_argument("model", help="the model file to write")
     _add_problem_arguments(train)
+    _add_shape_arguments(train)
     train.add_argument("--cv", type=int, metavar="K", help="choose --l2, or --l1 if that is auto, on K folds")
     train.add_argument("--tol", type=float, default=1e-6, help="the relative error to prove (default: 1e-6)")
     train.add_argument("--method", default="auto", help="sdca, adasdca, adasdca+, dfsdca, coordinate_descent or newton")
@@ -60,6 +64,8 @@ def build_parser() -> argparse.ArgumentParser:
     advise.add_argument("data", help=_DATA)
     _add_problem_arguments(advise)
 
+    for reader in (train, predict):
+        reader.add_argument("--offset", metavar="FILE", help="a number for each example, added to its prediction")
     for reader in (train, predict, advise):
         reader.add_argument("--json", action="store_true", help="print the summary as JSON")
     for reader in (demo, train, predict, advise):
@@ -75,9 +81,20 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loss", default="logistic", help=f"{_LOSSES} (default: logistic)")
     strength = parser.add_mutually_exclusive_group()
     strength.add_argument("--l2", type=float, help="the L2 penalty (default: 1/n, or 0 with --l1)")
-    strength.add_argument("-C", "-c", "--C", dest="C", type=float, help="LIBLINEAR's C, in place of --l2")
+    strength.add_argument("-C", "-c", "--C", dest="C", type=float, help="LIBLINEAR's C, in place of --l2; may be inf")
     parser.add_argument("--l1", type=number_or_auto, default=0.0, help="the L1 penalty, or auto with --cv (default: 0)")
     parser.add_argument("--no-intercept", action="store_true", help="fit no intercept, as LIBLINEAR by default")
+    parser.add_argument("--quantile", type=float, metavar="Q", help="that of --loss quantile (default: 0.5)")
+    parser.add_argument("--multilabel", action="store_true", help="examples have lists of labels, such as 1,4,7")
+
+
+def _add_shape_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--penalty-weight", metavar="FILE", help="a factor on each feature's penalty")
+    parser.add_argument("--groups", metavar="FILE", help="each feature's group, which makes --l1 the group lasso")
+    for side in ("lower", "upper"):
+        parser.add_argument(
+            f"--{side}", metavar="LIMIT", help=f"the weights' {side} limit, or a file of each feature's"
+        )
 
 
 def _add_file_arguments(parser: argparse.ArgumentParser, known_base: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -14,6 +15,10 @@ from torch_erm_kernels.interface import Array
 
 from .. import _checks
 from ._blocks import Span
+from ._matrix import as_matrix, as_scipy, in_full_precision, share
+
+# From this many numbers, one pass on torch's threads is quicker than NumPy's two.
+_MANY = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,7 @@ class Targets:
     """Examples × outputs, in ``dtype``. Only methods that need them all at once build that table.
 
     Attributes:
-        stored: The table, in any precision, or each example's class by number.
+        stored: The table, in any precision or as bytes of ±1, or each example's class by number.
         of_others: The entry for a class that is not the example's, whose own is 1.
     """
 
@@ -56,17 +61,53 @@ class Targets:
 
 
 def as_labels(y: Any, num_examples: int) -> Array:
+    if scipy.sparse.issparse(y) or (isinstance(y, Tensor) and y.layout != torch.strided):
+        y = _written_out(y)
     labels = _checks.as_array("y", y)
     if labels.ndim not in (1, 2) or len(labels) != num_examples or labels.size < len(labels):
         raise ValueError(f"y must have one row for each of X's {num_examples} rows, but its shape is {labels.shape}.")
     return labels[:, 0] if labels.ndim == 2 and labels.shape[1] == 1 else labels
 
 
+def _written_out(y: Any) -> Array:
+    """Return sparse labels as a dense array: of bytes, if they are all 0 or 1."""
+    if len(y.shape) != 2 or 0 in y.shape:
+        return y.toarray() if scipy.sparse.issparse(y) else _checks.as_array("y", y)
+    try:
+        rows = as_scipy(in_full_precision(as_matrix(y)[0].to("cpu")))
+    except ValueError as error:
+        raise ValueError(str(error).replace("X", "y")) from None
+    if 2 * y.shape[0] * y.shape[1] > _checks.physical_memory():
+        raise MemoryError(f"y has {y.shape[1]} labels, too many for {y.shape[0]} examples at two bytes for each pair.")
+    return (rows.astype(np.int8) if np.isin(rows.data, (0, 1)).all() else rows).toarray()  # type: ignore[no-any-return]
+
+
+def label_signs(labels: Array, width: int | None = None) -> Array:
+    """Return a table of 0 and 1 as one of -1 and 1, with labels that no example has added up to ``width``."""
+    if labels.dtype.kind not in "biuf":
+        raise TypeError(f"y has a column for each label, so it must hold 0 and 1, but its dtype is {labels.dtype}.")
+    signs = np.zeros((len(labels), width or labels.shape[1]), np.int8)
+    is_given = np.equal(labels, 1, out=signs[:, : labels.shape[1]].view(np.bool_))
+    if np.count_nonzero(labels) != np.count_nonzero(is_given):
+        _checks.require("y", labels, is_given | (labels == 0), "0 or 1 where it has a column for each label")
+    signs *= 2
+    signs -= 1
+    return signs
+
+
 def regression_targets(labels: Array) -> Array:
     values = labels if labels.dtype == np.float32 and labels.ndim == 2 else _checks.as_floats("y", labels)
-    if len(values) and not -1e150 < float(values.min()) <= float(values.max()) < 1e150:
+    if not largest_size(values) < 1e150:
         _checks.require("y", values, np.abs(values, dtype=np.float64) < 1e150, "finite and small enough to square")
     return values.reshape(len(values), values.shape[1] if values.ndim == 2 else 1).copy()
+
+
+def largest_size(values: Array) -> float:
+    """It is NaN if a value is."""
+    if values.size < _MANY or not values.flags.c_contiguous:
+        return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
+    lowest, highest = share(values).aminmax()
+    return float(torch.maximum(highest, -lowest))
 
 
 def classes_in(labels: Array, counted: Array | None = None) -> Array:

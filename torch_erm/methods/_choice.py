@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from .._loss import is_compiled
+import math
+
 from .._objective import Objective, Start
 from .._survey import is_softmax
 from ._block_lbfgs import BlockLBFGS
@@ -24,7 +25,8 @@ _MANY_OUTPUTS = 8
 def can_work_in_blocks(objective: Objective) -> bool:
     loss, penalty = objective.loss, objective.penalty
     has_model = penalty.as_elastic_net() is not None and loss.is_convex and not loss.couples_outputs
-    return is_compiled(loss) and not loss.needs_smoothing and (penalty.is_quadratic or has_model)
+    has_steps = objective.has_compiled_steps and loss.smoothness < math.inf
+    return has_steps and not objective.has_free_weights and (penalty.is_quadratic or has_model)
 
 
 def prefers_blocks(objective: Objective) -> bool:
@@ -57,6 +59,6 @@ def full_pass_method(objective: Objective, start: Start, tol: float, seed: int) 
 def _outputs_go_apart(objective: Objective) -> bool:
     """Tell whether the outputs' own paces gain more than sharing the passes over the data does."""
     loss, penalty = objective.loss, objective.penalty
-    if objective.num_outputs == 1 or loss.couples_outputs or loss.has_constant_curvature or not penalty.kernel_form():
+    if objective.num_outputs == 1 or loss.couples_outputs or loss.has_constant_curvature or penalty.couples_outputs:
         return False
     return loss.needs_smoothing or not penalty.is_quadratic or Costs.of(objective).affords_hessians

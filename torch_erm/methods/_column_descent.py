@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_erm_kernels import Penalty
 from torch_erm_kernels.cpu import lasso, statistics
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
 from .._arrays import cholesky, cholesky_solve, dot
+from .._penalties import Tables
 from ..data._matrix import transposed
 from ..data._operator import Operator
 
@@ -27,7 +27,7 @@ class ColumnDescent:
         self._fit_intercept = fit_intercept
 
     def minimise(
-        self, curvature: Array, start: Array, gradient: Array, penalty: Penalty, enough: float, budget: float
+        self, curvature: Array, start: Array, gradient: Array, penalty: Tables, enough: float, budget: float
     ) -> tuple[Array, float]:
         """Sweep over all columns, then a few times over those in use, then extrapolate as Anderson does; and repeat.
 
@@ -44,7 +44,7 @@ class ColumnDescent:
             nonlocal cost
             entries = int(self._lengths[order].sum()) + len(image)
             cost += 2 * entries + _WORK_FOR_A_COLUMN * len(order) + _WORK_FOR_A_SWEEP
-            worst = lasso.column_sweep(columns, order, data, x, image, penalty.l1, penalty.l2)
+            worst = lasso.column_sweep(columns, order, data, x, image, penalty[:3])
             if not self._fit_intercept:
                 return worst
             slope = gradient[-1] + dot(roots, image)
@@ -54,7 +54,9 @@ class ColumnDescent:
 
         def value(state: Array) -> float:
             weight, moved = state[: len(start) - 1], state[len(start) :]
-            of_penalty = penalty.l1 * float(np.abs(weight).sum()) + penalty.l2 / 2 * dot(weight, weight)
+            if penalty.limits is not None and (weight != weight.clip(*penalty.limits)).any():
+                return np.inf
+            of_penalty = dot(penalty.l1, np.abs(weight)) + dot(penalty.l2 * weight, weight) / 2
             return dot(gradient, state[: len(start)] - start) + dot(moved, moved) / 2 + of_penalty
 
         history = np.empty((ANDERSON_DEPTH + 1, len(state)))

@@ -21,7 +21,13 @@ _WORK_FOR_STEPS = 2e8
 
 
 def minimise_by_gram(
-    hessian: Array, x: Array, gradient: Array, l1: Array, enough: float, kept: Factor | None = None
+    hessian: Array,
+    x: Array,
+    gradient: Array,
+    l1: Array,
+    enough: float,
+    kept: Factor | None = None,
+    limits: Array | None = None,
 ) -> None:
     """Alternate sweeps, which find most of the support, with active-set steps, which no conditioning can slow.
 
@@ -35,9 +41,10 @@ def minimise_by_gram(
     sweeps = sweeps if trusts_sweeps or kept is None else _SWEEPS_WITH_A_FACTOR
     factor = kept or Factor()
     steps = _FEWEST_STEPS + int(_WORK_FOR_STEPS // (size**2 + _WORK_FOR_A_SWEEP))
+    exactly = enough * (_FURTHER if size <= _SMALL else 1)
     for _ in range(_MOST_ROUNDS):
         # Small steps do not show a small error, but on a large set they have to do.
-        if lasso.gram_sweeps(hessian, gradient, x, l1, sweeps, enough) <= enough and trusts_sweeps:
+        if lasso.gram_sweeps(hessian, gradient, x, l1, limits, sweeps, enough) <= enough and trusts_sweeps:
             return
-        if minimise_exactly(hessian, gradient, x, l1, enough * (_FURTHER if size <= _SMALL else 1), steps, factor):
+        if minimise_exactly(hessian, gradient, x, (l1, limits), exactly, steps, factor):
             return

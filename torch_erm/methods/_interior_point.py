@@ -14,6 +14,7 @@ import numpy as np
 from .. import _arrays
 from .._arrays import Values
 from .._duality import best_bound
+from .._free_columns import MOST_FREE
 from .._objective import Objective, Point, Start
 from ._costs import Costs
 from ._interface import Glance, Metrics, Proof
@@ -34,8 +35,12 @@ _LOOSE = 10
 
 
 def suits_interior_point(objective: Objective) -> bool:
-    if not objective.loss.needs_smoothing or objective.penalty.as_elastic_net() is None:
+    tables = objective.penalty.tables(objective.data.width) if objective.loss.needs_smoothing else None
+    if tables is None or tables.limits is not None or tables.groups is not None:
         return False
+    if objective.has_free_weights:
+        # The method of multipliers would seldom leave its proof enough examples on the kink.
+        return objective.data.width <= MOST_FREE
     costs = Costs.of(objective)
     return costs.hessian(costs.num_rows) <= max(_DEAREST_HESSIAN * costs.iteration, _NEXT_TO_NOTHING)
 
@@ -63,29 +68,36 @@ class _Equations(NamedTuple):
 
 
 class InteriorPoint:
-    """The losses are kinks in ``r = y - z``, with the dual values as their slopes. An L1 term is a kink in each weight.
+    """The losses are kinks in ``r = y - z``, with the dual values as their slopes. An L1 term is a kink in a weight.
 
     Each output has its own barrier and step lengths. The barrier of an example counts by its mass.
     """
 
     def __init__(self, objective: Objective, start: Start) -> None:
         self._objective = objective
-        numbers = objective.penalty.as_elastic_net()
-        assert numbers is not None
-        self._l1, self._ridge = numbers[:2]
+        tables = objective.penalty.tables(objective.data.width)
+        assert tables is not None
+        self._kinked = objective.own(np.flatnonzero(tables.l1))
+        self._l1 = objective.own(tables.l1[tables.l1 > 0, None])
+        self._ridge = objective.own(tables.l2[:, None])
+        self._has_ridge = bool(tables.l2.any())
+        self._unit = unit = objective.residual_size
         self.iterations = 0
         # It has no use for a warm start, but reports it until it has done better.
         self._start = start
-        targets = objective.targets
+        self._targets = targets = objective.targets - (
+            0.0 if objective.offset is None else objective.own(objective.offset)
+        )
         self._predictions = objective.zeros(*targets.shape)
         self._low, self._high = (objective.terms.feasible(self._predictions + far) for far in (-1e30, 1e30))
-        losses = Kinks.of(targets.clip(min=0) + 1, (-targets).clip(min=0) + 1, (self._high - self._low) / 2)
+        losses = Kinks.of(targets.clip(min=0) + unit, (-targets).clip(min=0) + unit, (self._high - self._low) / 2)
         # A weight's barrier counts as much as a typical example's.
         self._share = 1 / objective.data.counts.rows
-        rooms = objective.zeros(*start.weight.shape) + self._l1
-        weights = Kinks.of(self._share / rooms, self._share / rooms, rooms) if self._l1 else None
-        self._total_share = 2 + 2 * self._share * len(rooms) * bool(self._l1)
-        self._here = _Iterate(objective.zeros(len(rooms) + 1, objective.num_outputs), losses, weights)
+        rooms = objective.zeros(len(self._l1), objective.num_outputs) + self._l1
+        parts = unit * self._share / rooms
+        weights = Kinks.of(parts, parts, rooms) if len(rooms) else None
+        self._total_share = 2 + 2 * self._share * len(rooms)
+        self._here = _Iterate(objective.zeros(objective.data.width + 1, objective.num_outputs), losses, weights)
         self._barrier = self._barrier_at(self._here)
 
     @property
@@ -94,7 +106,7 @@ class InteriorPoint:
 
     def advance(self) -> None:
         here, barrier = self._here, self._barrier
-        is_active = (barrier >= _RESTING * barrier.max()) & (barrier > _LEAST_BARRIER)
+        is_active = (barrier >= _RESTING * barrier.max()) & (barrier > _LEAST_BARRIER * self._unit)
         equations = self._equations(_arrays.places(is_active).tolist())
         trial = self._step(equations, None, None)
         goal = barrier * (self._barrier_at(here.moved(trial, self._lengths(trial, 1.0))) / barrier).clip(max=1) ** 3
@@ -156,11 +168,13 @@ class InteriorPoint:
         if weights is None:
             return point
         # A weight's part in the penalty and its slope's distance from ±l1 have a product that tends to 0.
-        sizes, distance = abs(x[:-1]), _arrays.namespace(x).minimum(*weights.rooms) / self._l1
+        sizes, distance = abs(x[self._kinked]), _arrays.namespace(x).minimum(*weights.rooms) / self._l1
         is_held = self._l1 * sizes > distance * point.objective
         # That never shows for a huge column, whose weight costs nothing. Its part in the predictions does.
-        matters = sizes * objective.column_squares[:, None] ** 0.5 > (gap / point.objective) ** 0.25
-        return objective.evaluate(x[:-1] * (is_held | matters), x[-1])
+        parts = sizes * objective.column_squares[self._kinked, None] ** 0.5
+        weight = _arrays.copy(x[:-1])
+        weight[self._kinked] *= is_held | (parts > self._unit * (gap / (point.objective or gap)) ** 0.25)
+        return objective.evaluate(weight, x[-1])
 
     def _barrier_at(self, iterate: _Iterate) -> Values:
         total = self._objective.mean(iterate.losses.products())
@@ -169,12 +183,14 @@ class InteriorPoint:
     def _equations(self, outputs: list[int]) -> _Equations:
         objective, (x, losses, weights) = self._objective, self._here
         of_losses = losses.stiffness()
-        of_weights = 0 * x[:-1] if weights is None else weights.stiffness()
-        slopes = self._ridge * x[:-1] + (0.0 if weights is None else (weights.rooms[1] - weights.rooms[0]) / 2)
+        of_weights, slopes = 0 * x[:-1], self._ridge * x[:-1]
+        if weights is not None:
+            of_weights[self._kinked] = weights.stiffness()
+            slopes[self._kinked] += (weights.rooms[1] - weights.rooms[0]) / 2
         size, factors = objective.data.width + objective.fit_intercept, {}
         for output in outputs:
             hessian = objective.data.gram(objective.mass * of_losses[:, output])
-            _arrays.diagonal_of(hessian)[:-1] += self._ridge + of_weights[:, output]
+            _arrays.diagonal_of(hessian)[:-1] += self._ridge[:, 0] + of_weights[:, output] + 1e-300
             factors[output] = _arrays.cholesky(hessian[:size, :size])
         return _Equations(factors, of_losses, of_weights, self._duals(), slopes)
 
@@ -184,17 +200,17 @@ class InteriorPoint:
         A kink's slope moves by its stiffness times ``r + Δr - aim[0] + aim[1]``.
         """
         x, losses, weights = self._here
-        pull, push = self._objective.targets - self._predictions, x[:-1]
+        pull, push = self._targets - self._predictions, _arrays.copy(x[:-1])
         if for_losses is not None:
             pull = pull - for_losses[0] + for_losses[1]
         if for_weights is not None:
-            push = push - for_weights[0] + for_weights[1]
+            push[self._kinked] += for_weights[1] - for_weights[0]
         step = 0 * x, equations.of_losses * pull, equations.of_weights * push
         # Late in the run the stiffnesses magnify the first round's rounding, which a second one takes out.
-        for _ in range(1 + (for_losses is not None and float(self._barrier.min()) < _LATE)):
+        for _ in range(1 + (for_losses is not None and float(self._barrier.min()) < _LATE * self._unit)):
             step = self._corrected(equations, *step)
         change, of_duals, of_slopes = step
-        of_weights = weights and weights.step(0.0 if for_weights is None else for_weights, of_slopes)
+        of_weights = weights and weights.step(0.0 if for_weights is None else for_weights, of_slopes[self._kinked])
         return _Iterate(change, losses.step(0.0 if for_losses is None else for_losses, of_duals), of_weights)
 
     def _corrected(
@@ -214,5 +230,5 @@ class InteriorPoint:
         pairs = (self._here.losses, step.losses), (self._here.weights, step.weights)
         own = [_arrays.to_host(kinks.shortfall(change)) for kinks, change in pairs if kinks and change]
         largest = functools.reduce(np.maximum, self._objective.ranks.gather(functools.reduce(np.maximum, own)))
-        largest = np.maximum(largest, largest[::-1]) if self._ridge else largest
+        largest = np.maximum(largest, largest[::-1]) if self._has_ridge else largest
         return self._objective.own(stride / np.maximum(largest, stride))

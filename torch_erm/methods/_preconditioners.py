@@ -8,11 +8,14 @@ import numpy as np
 
 from .. import _arrays
 from .._arrays import Values
+from .._free_columns import Columns
 from .._objective import Objective
-from ._softmax import joint_hessian, with_shared_shifts_curved
+from .._softmax import joint_hessian, with_shared_shifts_curved
 
 # Stands in for a penalty where there is none.
 _LEAST_RIDGE = 1e-14
+# Where that has to suit any scale, it is this share of what a column's curvature would be if all examples' were alike.
+_SLIGHT = 1e-9
 # Below this share of the penalty's curvature, the loss counts as flat in the bias.
 _FLAT = 1e-8
 # Above this share of the rows, a sample saves too little to be worth its error.
@@ -53,6 +56,38 @@ class Factored:
         return result
 
 
+class Whitened:
+    """Each output's whole Hessian, for collinear columns without a penalty. It takes no step along a flat direction."""
+
+    def __init__(self, objective: Objective, curvature: Values) -> None:
+        columns, width = Columns(objective, np.arange(objective.data.width)), objective.data.width
+        self._size = width + objective.fit_intercept
+        # Where the loss is flat, it may still slope.
+        least = _SLIGHT * objective.mass * (objective.ranks.sum(float(curvature.sum())) / len(curvature) or 1.0)
+        self._whitenings = [columns.whitening(each + least, np.arange(self._size)) for each in curvature]
+
+    def __call__(self, vector: Values) -> Values:
+        right, result = _arrays.to_host(vector).astype(np.float64)[: self._size], np.zeros(vector.shape)
+        for first, whitening in enumerate(self._whitenings):
+            outputs = slice(first, None, len(self._whitenings))
+            result[: self._size, outputs] = whitening.solve(right[:, outputs])
+        return _arrays.like(vector, result)
+
+
+class Centring:
+    """Centres the columns and scales them all alike, so that the weights stay in the span of the centred rows."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._means = objective.column_means[:, None] * objective.fit_intercept
+        spread = objective.mean_squared_norm - _arrays.dot(self._means, self._means)
+        # About the curvature along one of the directions that the rows span.
+        self._scale = min(objective.data.counts.rows, len(self._means)) / (max(spread, 0.0) or 1.0)
+
+    def __call__(self, vector: Values) -> Values:
+        of_weight = self._scale * (vector[:-1] - self._means * vector[-1])
+        return _arrays.stack_bias(of_weight, vector[-1] - (self._means * of_weight).sum(0))
+
+
 class Joint:
     """The softmax's whole Hessian."""
 
@@ -73,6 +108,11 @@ class Joint:
 
 
 def _add_penalty(objective: Objective, diagonal: Values) -> Values:
+    if objective.has_free_weights:
+        bend = float(diagonal[-1]) or 1.0
+        diagonal[:-1] += _SLIGHT * bend * _arrays.like(diagonal, objective.column_squares) + 1e-300
+        diagonal[-1] = bend
+        return diagonal
     ridge = objective.penalty.strong_convexity or _LEAST_RIDGE
     diagonal[:-1] += ridge
     # Where the loss is flat, the bias is given the weights' curvature.

@@ -91,6 +91,8 @@ class ProximalNewton(SecondOrder):
         for halvings in range(_MOST_HALVINGS):
             length = 0.5**halvings
             moved = x + length * direction if halvings else target
+            # Rounding could leave the box.
+            moved[:-1] = working.penalty.clipped(moved[:-1])
             trial, last_slope = self._try_along(here, change, length)
             rise = trial.loss - here.loss
             if abs(rise) < _RESOLUTION * abs(here.loss):
@@ -120,6 +122,8 @@ class ProximalNewton(SecondOrder):
         objective = self.objective
         if self.iterations and self._stiffness == 1:
             return
+        # An infinite pull is that of a feature without an L1 term.
+        pull, in_use = pull[pull < math.inf], in_use[pull < math.inf]
         # In use, a huge column has a pull that is all rounding.
         held = float(np.median(pull[in_use])) if np.count_nonzero(in_use) > 2 else 0.0
         strongest = max(float(pull[~in_use].max(initial=0)), held)
@@ -142,9 +146,9 @@ class ProximalNewton(SecondOrder):
         last = self._working
         if last is not None and np.isin(needed, last.features, assume_unique=True, kind="table").all():
             return last, True
-        size = max(_SMALLEST_SET, 2 * int(np.count_nonzero(in_use)))
+        size = max(_SMALLEST_SET, 2 * int(np.count_nonzero(pull == np.inf)))
         features = np.flatnonzero(pull > _NEARLY)
         if len(features) > size:
             features = np.sort(features[np.argpartition(pull[features], -size)[-size:]])
-        self._working = WorkingSet(self.objective, features)
+        self._working = WorkingSet(self.objective, self.objective.penalty.completed(features))
         return self._working, len(needed) <= size

@@ -7,15 +7,16 @@ from typing import Any
 
 from .. import _arrays
 from .._arrays import Values
+from .._free_columns import is_wide_open
 from .._loss import ignores_common_shift
 from .._objective import Objective, Start
+from .._softmax import has_joint_hessian
 from ._costs import Costs
 from ._curvature import is_stale
 from ._line_search import Probe, search
 from ._pairs import Pairs
-from ._preconditioners import Diagonal, Factored, Joint, Preconditioner
+from ._preconditioners import Centring, Diagonal, Factored, Joint, Preconditioner, Whitened
 from ._second_order import SecondOrder
-from ._softmax import has_joint_hessian
 
 # The sample grows by this factor once the iterations have cost as much as the larger Hessian, and a few more.
 _GROWTH = 4
@@ -52,7 +53,8 @@ class QuasiNewton(SecondOrder):
         self._seed = seed
         self._costs = costs = Costs.of(objective)
         # With 0 rows, only the diagonal is used.
-        self._rows = costs.first_rows if costs.affords_hessians else 0.0
+        self._stays_in_span = is_wide_open(objective)
+        self._rows = costs.first_rows if costs.affords_hessians and not self._stays_in_span else 0.0
         self._ridge = objective.zeros(len(self.x), 1)
         self._ridge[:-1] = objective.penalty.strong_convexity
         self._pairs = Pairs(self.x)
@@ -86,6 +88,11 @@ class QuasiNewton(SecondOrder):
         if not slope < 0 or not self._search(direction, slope):
             self._start_afresh()
 
+    def _decrement(self, gradient: Values) -> float:
+        if self._model is None or not self._rows:
+            return super()._decrement(gradient)
+        return _arrays.dot(gradient, self._model.preconditioner(gradient)) / 2
+
     def _start_afresh(self) -> None:
         """Drop all that rounding may have spoilt."""
         self._forget_predictions()
@@ -94,6 +101,9 @@ class QuasiNewton(SecondOrder):
         self._effort = 0.0
 
     def _reviewed_model(self) -> _Model:
+        if self._stays_in_span:
+            self._model = self._model or _Model(Centring(self.objective), None)
+            return self._model
         if self._is_time_to_couple():
             self._is_joint = True
             self._costs = self._costs.jointly(len(self.x.reshape(-1)))
@@ -131,6 +141,8 @@ class QuasiNewton(SecondOrder):
         preconditioner: Preconditioner
         if self._is_joint:
             preconditioner = Joint(self.objective, curvature, self._here().derivative)
+        elif self._rows >= self._costs.num_rows and self.objective.has_free_weights:
+            preconditioner = Whitened(self.objective, curvature)
         elif self._rows:
             share = self._rows / self._costs.num_rows
             preconditioner = Factored(self.objective, curvature, share, self._seed + self.iterations)

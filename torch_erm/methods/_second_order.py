@@ -27,6 +27,7 @@ _TIGHT = 1e-13
 # A gap that an iteration cuts to this share needs no help.
 _FAST = 0.2
 _PATIENCE = 8
+_MOST_NEW_DOUBT = 30
 
 
 class SecondOrder:
@@ -38,8 +39,13 @@ class SecondOrder:
         self.x = _arrays.stack_bias(*start)
         self.iterations = 0
         self._has_moved = True
-        needs_smoothing = objective.loss.needs_smoothing
-        self._smoothing = Smoothing(1.0, objective.zeros(*objective.targets.shape)) if needs_smoothing else None
+        self._smoothing = None
+        if objective.loss.needs_smoothing:
+            unit = objective.residual_size
+            self._smoothing = Smoothing(unit, objective.zeros(*objective.targets.shape), unit)
+        self._is_provable = is_provable(objective)
+        # By how much proofs have found the unpenalised weights' part of the gap to exceed its estimate.
+        self._doubt = 1.0
         self._smooth = self._smooth_objective()
         self._trial: Trial | None = None
         self._slopes: Values = None
@@ -64,25 +70,29 @@ class SecondOrder:
         self.iterations += 1
 
     def glance(self) -> Glance:
-        objective, point = self.objective, self._point()
-        if not is_provable(objective):
+        point = self._point()
+        if not self._is_provable:
             return Glance(point, -math.inf, math.inf)
         gap = self._estimated_gap(point)
         if self._is_due_for_a_tight_bound(point.objective, gap):
             proof = self._tight_proof(Glance(point, -math.inf, gap))
             return Glance(proof.point, proof.bound.value, proof.point.objective - proof.bound.value, proof)
-        is_bound = is_compiled(objective.loss) and not objective.fit_intercept
-        return Glance(point, point.objective - 1e-14 * abs(point.objective) - gap if is_bound else -math.inf, gap)
+        dual = point.objective - 1e-14 * abs(point.objective) - gap if self._gradient_proves else -math.inf
+        return Glance(point, dual, gap)
 
     def prove(self, glance: Glance) -> Proof:
         objective, point = self.objective, glance.point
         if glance.proof is not None:
             return glance.proof
         fresh = objective.evaluate(point.weight, point.bias)
-        if objective.fit_intercept or not (is_compiled(objective.loss) and is_provable(objective)):
-            return Proof(fresh, best_bound(objective, fresh, -point.derivative))
-        # The gradient is these very duals' product with the data.
-        return Proof(fresh, Bound(self._dual_objective(point), -point.derivative))
+        if self._gradient_proves:
+            return Proof(
+                fresh, Bound(dual_objective(objective, -point.derivative, -self._gradient()[:-1]), -point.derivative)
+            )
+        bound = best_bound(objective, fresh, -point.derivative)
+        if objective.has_free_weights and 0 < glance.gap <= self._tol * abs(fresh.objective):
+            self._doubt *= min(max((fresh.objective - bound.value) / glance.gap, 1.0), _MOST_NEW_DOUBT)
+        return Proof(fresh, bound)
 
     def metrics(self) -> Metrics:
         return {"step_size": 1.0}
@@ -103,7 +113,7 @@ class SecondOrder:
         self._has_moved = state.get("moved", True)
         if self._smoothing is not None:
             shift = self._loaded(state, "shift", self._smoothing.shift)
-            self._smoothing = Smoothing(state["gamma"], shift, state.get("smoothing", 0.0))
+            self._smoothing = Smoothing(state["gamma"], shift, self._smoothing.unit, state.get("smoothing", 0.0))
             self._smooth = self._smooth_objective()
         self._forget_predictions()
 
@@ -169,8 +179,20 @@ class SecondOrder:
             return self.objective.evaluate(weight, bias, here.predictions)._replace(derivative=here.derivative)
         return Point(weight, bias, here.predictions, here.derivative, here.loss + self.objective.penalty.value(weight))
 
-    def _dual_objective(self, point: Point) -> float:
-        return dual_objective(self.objective, -point.derivative, -self._gradient()[:-1])
+    @property
+    def _gradient_proves(self) -> bool:
+        """Whether the dual values need no balancing, so that the gradient is their very product with the data."""
+        objective = self.objective
+        is_held = not (objective.fit_intercept or objective.has_free_weights)
+        return is_held and is_compiled(objective.loss) and self._is_provable
+
+    def _decrement(self, gradient: Values) -> float:
+        """Return about how far Newton's step along this gradient would lower the objective."""
+        objective = self.objective
+        bend = objective.ranks.sum(float(self._curvature(self._here()).sum())) / objective.num_outputs or 1.0
+        squares = objective.column_squares[:, None]
+        scaled = _arrays.stack_bias(gradient[:-1] / (squares + (squares == 0)), gradient[-1])
+        return _arrays.dot(gradient, scaled) / (2 * bend)
 
     def _estimated_gap(self, point: Point) -> float:
         """Return the gap for the present intercept, which without one is the true gap."""
@@ -179,7 +201,17 @@ class SecondOrder:
             slope = gradient[:-1] + penalty.strong_convexity * point.weight
             return _arrays.dot(slope, slope) / (2 * penalty.strong_convexity)
         if objective.loss.has_conjugate:
-            return point.objective - self._dual_objective(point) - _arrays.dot(gradient[-1], point.bias)
+            # The proof will take this part of the gradient out of the dual values.
+            loose = 0 * gradient
+            loose[-1] = gradient[-1]
+            if objective.has_free_weights:
+                is_free = objective.own(penalty.openings(len(point.weight))).any(0)[:, None]
+                loose[:-1] = gradient[:-1] * (is_free & (penalty.violation(point.weight, gradient[:-1]) > 0))
+            dual = dual_objective(objective, -point.derivative, (loose - gradient)[:-1])
+            gap = point.objective - dual - _arrays.dot(loose, self.x)
+            if not objective.has_free_weights:
+                return gap
+            return min(max(gap, 0.0) + self._doubt * self._decrement(loose), point.objective - objective.floor)
         # The loss's part of the gap is then at least 0, and this is the penalty's.
         slope = -penalty.feasible_scale(-gradient[:-1]) * gradient[:-1]
         return penalty.value(point.weight) + penalty.conjugate(slope) - _arrays.dot(slope, point.weight)
@@ -190,7 +222,8 @@ class SecondOrder:
         self._last_value, self._last_gap = value, abs(gap)
         is_still = is_slow and fall < _STILL * abs(value)
         is_loose = max(_LOOSE * fall, max(self._tol, _TIGHT) * abs(value)) < abs(gap) < math.inf
-        return is_still and is_loose and self._smoothing is None and self.iterations >= self._next_tight_bound
+        is_open = self._smoothing is None and not self.objective.has_free_weights
+        return is_still and is_loose and is_open and self.iterations >= self._next_tight_bound
 
     def _tight_proof(self, glance: Glance) -> Proof:
         # If this one is not enough, the next has to wait until the iterations have paid for it.

@@ -21,7 +21,7 @@ class Separately:
         self._methods = []
         for output in range(objective.num_outputs):
             own = slice(output, output + 1)
-            alone = objective.with_targets(objective.target_tensor[:, own].contiguous())
+            alone = objective.of_output(output)
             self._methods.append(build(alone, Start(_arrays.contiguous(start.weight[:, own]), start.bias[own])))
         self._glances: list[Glance | None] = [None] * len(self._methods)
 
@@ -52,7 +52,8 @@ class Separately:
         ]
         duals = [proof.bound.duals for proof in proofs]
         joined = None if any(each is None for each in duals) else _arrays.namespace(duals[0]).concatenate(duals, axis=1)
-        bound = Bound(sum(proof.bound.value for proof in proofs), joined)
+        optimum = max((proof.bound.optimum for proof in proofs), key=lambda each: each.value)
+        bound = Bound(sum(proof.bound.value for proof in proofs), joined, optimum)
         return Proof(_side_by_side([proof.point for proof in proofs]), bound)
 
     def metrics(self) -> Metrics:

@@ -22,17 +22,19 @@ class Smoothing:
     Attributes:
         shift: ``gamma * centre``.
         excess: The smoothing's part of the gap at the last move.
+        unit: The size of a large residual.
     """
 
     gamma: float
     shift: Values
+    unit: float
     excess: float = 0.0
 
     def move(self, derivative: Values, excess: float, is_stuck: bool) -> None:
         # A small gamma speeds the multipliers up, but magnifies rounding, so it shrinks only while they are slow.
         if is_stuck:
-            self.gamma = min(self.gamma * _FACTOR, _MOST_GAMMA)
+            self.gamma = min(self.gamma * _FACTOR, _MOST_GAMMA * self.unit)
         elif excess > _FAST * self.excess:
-            self.gamma = max(self.gamma / _FACTOR, _LEAST_GAMMA)
+            self.gamma = max(self.gamma / _FACTOR, _LEAST_GAMMA * self.unit)
         self.excess = excess
         self.shift = -self.gamma * derivative

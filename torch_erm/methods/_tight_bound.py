@@ -20,8 +20,8 @@ from .. import _arrays
 from .._arrays import Values
 from .._duality import Bound, balanced, dual_objective
 from .._objective import Objective, Point
+from .._softmax import curvature_times, has_joint_hessian, joint_hessian, with_shared_shifts_curved
 from ..data._operator import Operator
-from ._softmax import curvature_times, has_joint_hessian, joint_hessian, with_shared_shifts_curved
 
 # The columns are as many as make all outputs' Hessians cost this many multiply-adds, within these limits.
 _WORK = 4e9
@@ -92,7 +92,7 @@ class _Newton:
 def tight_bound(objective: Objective, point: Point, gradient: Values, curvature: Values) -> Bound | None:
     """Return ``None`` where this way is not open. ``gradient`` is the data term's, with the bias's as its last row."""
     penalty = objective.penalty.as_elastic_net()
-    if penalty is None or not objective.loss.has_conjugate:
+    if penalty is None or objective.has_free_weights or not objective.loss.has_conjugate:
         return None
     squares = np.stack([_arrays.to_host(objective.data.squares(each))[:-1] for each in curvature], 1)
     weight = _arrays.to_host(point.weight)

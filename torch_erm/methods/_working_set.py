@@ -6,18 +6,22 @@ import functools
 
 import numpy as np
 
-import torch_erm_kernels as kernels
+from torch_erm_kernels.cpu.rows import Rows, as_rows
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
 from .._arrays import Values
 from .._objective import Objective, Trial
+from .._penalties import Tables
+from .._softmax import has_joint_hessian, joint_hessian
+from ..data._matrix import transposed
 from ._column_descent import ColumnDescent
 from ._costs import Costs
 from ._curvature import is_stale
 from ._gram_descent import minimise_by_gram
+from ._group_descent import GroupDescent
+from ._group_models import ColumnModel, GramModel, Model
 from ._proximal_gradient import minimise_by_products
-from ._softmax import has_joint_hessian, joint_hessian
 
 # Transposing the columns costs about this many iterations on them.
 _TRANSPOSING = 8
@@ -28,8 +32,8 @@ _HUGE = 100
 class WorkingSet:
     """A copy of some columns, on which the model is minimised. The last row of a point is its bias.
 
-    For the elastic net, coordinate descent runs on the columns themselves until that has cost as much as their Gram
-    matrix would, and on that from then on. Any other penalty gets proximal gradient steps.
+    Coordinate descent, by groups if there are any, runs on the columns themselves until that has cost as much as
+    their Gram matrix would, and on that from then on. A penalty without ``tables`` gets proximal gradient steps.
     """
 
     def __init__(self, objective: Objective, features: Array) -> None:
@@ -56,17 +60,20 @@ class WorkingSet:
 
     def minimise(self, here: Trial, curvature: Values, x: Values, gradient: Values, enough: float) -> Values:
         """Return the minimiser, to within a violation of ``enough``."""
-        numbers = self.penalty.as_elastic_net()
-        if numbers is None:
+        tables = self.penalty.tables(len(self.features))
+        if tables is None:
             return minimise_by_products(self._objective, self.data, self.penalty, curvature, x, gradient, enough)
         solutions, slopes = _arrays.to_host(x).T.copy(), _arrays.to_host(gradient).T.copy()
-        if self._credit > 0 and not self._is_joint:
+        by_columns = self._credit > 0 and not self._is_joint
+        if tables.groups is not None and len(self.features):
+            solutions = self._by_groups(here, curvature, solutions, slopes, tables, enough, by_columns)
+        elif by_columns:
             for output, (start, slope) in enumerate(zip(solutions, slopes, strict=True)):
                 bends = curvature[output % len(curvature)]
-                solutions[output], cost = self._columns.minimise(bends, start, slope, numbers, enough, self._credit)
+                solutions[output], cost = self._columns.minimise(bends, start, slope, tables, enough, self._credit)
                 self._credit -= cost
         else:
-            self._by_gram(self._hessians_for(here, curvature, numbers.l2), solutions, slopes, numbers, enough)
+            self._by_gram(self._hessians_for(here, curvature, tables.l2), solutions, slopes, tables, enough)
         return _arrays.like(x, solutions.T.copy())
 
     def forget_hessians(self) -> None:
@@ -77,6 +84,10 @@ class WorkingSet:
         return ColumnDescent(self.data, self._objective.fit_intercept)
 
     @functools.cached_property
+    def _copies(self) -> Rows:
+        return as_rows(transposed(self.data.matrix))
+
+    @functools.cached_property
     def _discounts(self) -> Values:
         sizes = _arrays.to_host(self.data.squares(self._objective.mass))[:-1, None] ** 0.5
         usual = _HUGE * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
@@ -84,35 +95,62 @@ class WorkingSet:
 
     @functools.cached_property
     def _unknowns(self) -> tuple[Array, Array]:
-        """Return which entries of a Hessian's rows are fitted, and which of those are weights."""
-        copies = self._objective.num_outputs if self._is_joint else 1
-        is_weight = np.tile(np.arange(len(self.features) + 1) < len(self.features), copies)
-        fitted = np.flatnonzero(is_weight | self._objective.fit_intercept)
-        return fitted, is_weight[fitted]
+        """Return the entries of a Hessian's rows that are fitted, the weights first, and each one's row of a point."""
+        width, copies = len(self.features), self._objective.num_outputs if self._is_joint else 1
+        entries = np.arange(copies * (width + 1)).reshape(copies, -1)
+        fitted = np.concatenate([entries[:, :-1].ravel(), entries[:, -1][: copies * self._objective.fit_intercept]])
+        return fitted, fitted % (width + 1)
 
-    def _by_gram(
-        self, hessians: list[Array], x: Array, gradient: Array, numbers: kernels.Penalty, enough: float
-    ) -> None:
+    def _spread(self, values: Array, of_bias: float) -> Array:
+        """Return the number of each unknown's feature."""
+        return np.append(values, of_bias)[self._unknowns[1]]
+
+    def _by_gram(self, hessians: list[Array], x: Array, gradient: Array, tables: Tables, enough: float) -> None:
         """Change ``x``, outputs × (features + 1), in place."""
-        fitted, is_weight = self._unknowns
-        rows = 1 if self._is_joint else len(x)
+        fitted, rows = self._unknowns[0], 1 if self._is_joint else len(x)
+        l1, l2, limits = self._spread(tables.l1, 0.0), self._spread(tables.l2, 0.0), tables.limits
+        if limits is not None:
+            limits = np.stack([self._spread(limits[0], -np.inf), self._spread(limits[1], np.inf)])
         for output, (own, slope) in enumerate(zip(x.reshape(rows, -1), gradient.reshape(rows, -1), strict=True)):
             free = own[fitted]
-            smooth = slope[fitted] + numbers.l2 * is_weight * free
-            minimise_by_gram(hessians[output % len(hessians)], free, smooth, numbers.l1 * is_weight, enough)
+            minimise_by_gram(
+                hessians[output % len(hessians)], free, slope[fitted] + l2 * free, l1, enough, None, limits
+            )
             own[fitted] = free
 
-    def _hessians_for(self, here: Trial, curvature: Values, l2: float) -> list[Array]:
+    def _by_groups(
+        self, here: Trial, curvature: Values, x: Array, gradient: Array, tables: Tables, enough: float, by_columns: bool
+    ) -> Array:
+        model: Model
+        if by_columns:
+            sums = self.data.transposed_times(np.ascontiguousarray(curvature.T)).T
+            moments = np.ascontiguousarray([sums, [self.data.squares(each)[:-1] for each in curvature]])
+            model = ColumnModel(self._copies, curvature, moments, self._objective.fit_intercept, x, gradient)
+            self._credit -= GroupDescent(tables, len(x)).minimise(model, enough, self._credit)
+            return model.with_biases()
+        (fitted, features), rows = self._unknowns, 1 if self._is_joint else len(x)
+        features = features[features < len(self.features)]
+        tables = Tables(*(None if table is None else table.take(features, -1) for table in tables))  # type: ignore[arg-type]
+        hessians, flat = (
+            np.stack(self._hessians_for(here, curvature, np.zeros(len(self.features)))),
+            x.reshape(rows, -1),
+        )
+        model = GramModel(hessians, len(features), flat.take(fitted, 1), gradient.reshape(rows, -1).take(fitted, 1))
+        GroupDescent(tables, rows).minimise(model, enough, np.inf)
+        flat[:, fitted] = model.with_biases()
+        return x
+
+    def _hessians_for(self, here: Trial, curvature: Values, l2: Array) -> list[Array]:
         objective = self._objective
         if self._hessians is None or is_stale(objective, curvature, self._hessians[0], self._patience):
             if self._is_joint:
                 wholes = [joint_hessian(objective, self.data, here.derivative, curvature)]
             else:
                 wholes = [self.data.gram(each) for each in curvature]
-            fitted, is_weight = self._unknowns
-            hessians = [_arrays.to_host(whole) for whole in wholes]
-            hessians = hessians if objective.fit_intercept else [each[fitted].take(fitted, 1) for each in hessians]
+            fitted, hessians = self._unknowns[0], [_arrays.to_host(whole) for whole in wholes]
+            if self._is_joint or not objective.fit_intercept:
+                hessians = [each[fitted].take(fitted, 1) for each in hessians]
             for hessian in hessians:
-                _arrays.diagonal_of(hessian)[:] += l2 * is_weight + 1e-300
+                _arrays.diagonal_of(hessian)[:] += self._spread(l2, 0.0) + 1e-300
             self._hessians = curvature, hessians
         return self._hessians[1]

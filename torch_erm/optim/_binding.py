@@ -20,6 +20,8 @@ class Binding:
     def __init__(self, params: Iterable[Tensor], problem: Problem, backend: str) -> None:
         self.problem = problem
         self.objective = objective_of(problem).on(backend)
+        if self.objective.offset is not None:
+            raise ValueError("the optimizers take no problem with an offset. Use solve with method='auto'.")
         self._backend_name = step_backend(problem, backend)
         get_backend(self._backend_name, problem.device)
         self.weight, self.bias = _weight_and_bias(params, problem)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -11,9 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_erm_kernels.interface import Array
+
 from .. import _checks
 from .._arrays import working_dtype
-from .._penalties import Box, ElasticNet
+from .._penalties import Box
 from .._problem import Problem
 from ..errors import DivergenceError
 from ..samplers import _feed
@@ -24,6 +27,7 @@ from ._base import Closure, run_closure
 from ._block_base import BlockDescent, BlockMemory, Evaluation
 from ._block_rules import Rule
 from ._coordinate_descent import CoordinateDescent
+from ._penalty_parts import PenaltyParts, coordinate_groups
 from ._smoothness import checked_smoothness, solve_semidefinite
 from ._tracking import gradients_of
 
@@ -58,12 +62,16 @@ class BlockCoordinateDescent(BlockDescent):
             ``(iteration, x, gradient) -> indices``.
         block_size: The coordinates in a block, for the named rules. A greedy block is the best one for a diagonal
             ``M``; for a full matrix it is built up one best coordinate at a time.
-        l1, l2, box: The penalty ``l1 ‖x‖₁ + (l2 / 2) ‖x‖²`` within ``(lower, upper)``. Groups may have their own.
+        l1, l2, box: The penalty ``l1 ‖x‖₁ + (l2 / 2) ‖x‖²`` within ``(lower, upper)``. Parameter groups may have
+            their own, and their own ``groups``.
+        groups: Makes the L1 term ``l1 Σ_g ‖x_g‖₂``. It names each coordinate's group or, for an ``nn.Linear``'s weight,
+            each feature's. A block then takes in the whole of every group that it touches.
         lr: Divides ``M``. Up to 1, the guarantee holds.
     """
 
     _memory: BlockMemory
     _cache: _Cache
+    _labels: list[Array | None] | None = None
 
     def __init__(
         self,
@@ -75,17 +83,20 @@ class BlockCoordinateDescent(BlockDescent):
         l1: float = 0.0,
         l2: float = 0.0,
         box: Box | None = None,
+        groups: Any = None,
         lr: float = 1.0,
         seed: int | None = None,
     ) -> None:
-        super().__init__(
-            params, {"lr": _checks.real("lr", lr), "l1": l1, "l2": l2, "box": box}, BlockMemory(), _Cache()
-        )
+        defaults = {"lr": _checks.real("lr", lr), "l1": l1, "l2": l2, "box": box, "groups": groups}
+        super().__init__(params, defaults, BlockMemory(), _Cache())
         self._free = [param for _, param in self._params() if param.requires_grad]
         if not self._free:
             raise ValueError("none of the parameters requires a gradient.")
         self._groups = [n for n, group in enumerate(self.param_groups) for p in group["params"] if p.requires_grad]
         self._widths = [param.numel() for param in self._free]
+        # They decide what a block is, so they stay as they are, and out of the options that a state replaces.
+        self._labels = [coordinate_groups(group.pop("groups"), group["params"]) for group in self.param_groups]
+        del self.defaults["groups"]
         self._penalties()
         count, like = sum(self._widths), self._flat(self._free)
         self._backtracks = smoothness is None
@@ -132,11 +143,12 @@ class BlockCoordinateDescent(BlockDescent):
             raise RuntimeError(
                 "a parameter that was frozen when this optimizer was built is free now. Build a new one."
             )
-        for param, penalty in zip(self._free, self._penalties(), strict=True):
-            if penalty.has_box:
-                param.detach().clamp_(penalty.lower, penalty.upper)
+        penalties = self._penalties()
+        for param, group in zip(self._free, self._groups, strict=True):
+            if (box := penalties.box_of(group)) is not None:
+                param.detach().clamp_(*box)
         loss, here = self._evaluate(closure)
-        block = self._select(here)
+        block = penalties.completed(self._select(here))
         if closure and self._backtracks:
             moved, decrease = self._backtrack(here, block, closure)
         else:
@@ -148,6 +160,10 @@ class BlockCoordinateDescent(BlockDescent):
         self._cache.last = here, decrease
         self._count(1, len(block) / len(moved))
         return loss
+
+    def _signature(self) -> dict[str, Any]:
+        digests = [None if own is None else zlib.crc32(own.tobytes()) for own in self._labels or ()]
+        return {**super()._signature(), "groups": digests if any(digests) else None}
 
     def _restored(self, stored: dict[str, Any]) -> BlockMemory:
         return self._memory.restored(stored, sized=("curvature",))
@@ -164,15 +180,11 @@ class BlockCoordinateDescent(BlockDescent):
     def _objective_of(self, here: Evaluation) -> float:
         if here.value is None:
             raise RuntimeError("the objective is not known, because step() was given no closure.")
-        return here.value + sum(map(ElasticNet.value, self._penalties(), here.x.split(self._widths)))
+        return here.value + self._penalties().value(here.x)
 
-    def _penalties(self) -> list[ElasticNet]:
-        penalties = [ElasticNet.checked(group["l1"], group["l2"], group["box"]) for group in self.param_groups]
-        return [penalties[place] for place in self._groups]
-
-    def _by_parameter(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
-        parts = (vector.split(self._widths) for vector in vectors)
-        return torch.cat([function(*each) for each in zip(self._penalties(), *parts, strict=True)])
+    def _penalties(self) -> PenaltyParts:
+        sizes = np.bincount(self._groups, self._widths, len(self.param_groups)).astype(np.int64).tolist()
+        return PenaltyParts(self.param_groups, sizes, self._labels or [None] * len(sizes))
 
     def _option(self, values: list[float]) -> Tensor:
         """Spread one number for each parameter over its coordinates."""
@@ -200,9 +212,6 @@ class BlockCoordinateDescent(BlockDescent):
         self._memory.curvature = self._memory.curvature.to(gradient.device)
         return loss, Evaluation(self._flat(self._free), gradient, None if loss is None else _as_float(loss))
 
-    def _is_smooth(self) -> bool:
-        return all(penalty.is_quadratic for penalty in self._penalties())
-
     def _select(self, here: Evaluation) -> Tensor:
         x, gradient, _ = here
         if self.sampler is not None:
@@ -211,13 +220,13 @@ class BlockCoordinateDescent(BlockDescent):
             block = _block_rules.checked_block(self._rule(self.iterations, x.clone(), gradient.clone()), len(x))
         elif self._rule != "greedy":
             block = _block_rules.cyclic_blocks(self.iterations, 1, self._block_size, len(x))
-        elif self._matrix is not None and self._block_size > 1 and self._is_smooth():
-            l2 = self._option([penalty.l2 for penalty in self._penalties()])
+        elif self._matrix is not None and self._block_size > 1 and self._penalties().is_quadratic:
+            l2 = self._penalties().ridges(x)
             return _block_rules.forward_selection(gradient + l2 * x, self._matrix.to(x) + l2.diag(), self._block_size)
         else:
             coupled = self._matrix is not None and self._block_size > 1
             curvature = torch.full_like(x, self._block_smoothness()) if coupled else self._memory.curvature
-            return self._by_parameter(ElasticNet.decreases, x, gradient, curvature).topk(self._block_size).indices
+            return self._penalties().decreases(x, gradient, curvature).topk(self._block_size).indices
         return torch.from_numpy(block).to(x.device)
 
     def _rates(self) -> list[float]:
@@ -230,20 +239,21 @@ class BlockCoordinateDescent(BlockDescent):
         x, gradient, _ = here
         lr = self._option(self._rates())
         block = block[lr[block] > 0]
-        moved, curvature = x.clone(), self._memory.curvature / lr
+        # A frozen coordinate's step is not taken, but has to be a number.
+        moved, curvature, penalties = x.clone(), self._memory.curvature / (lr + (lr == 0)), self._penalties()
         if self._matrix is not None and len(block) > 1:
             roots = lr[block].sqrt()
             matrix = self._matrix.to(x)[block][:, block] / torch.outer(roots, roots)
-            if self._is_smooth():
-                l2 = self._option([penalty.l2 for penalty in self._penalties()])[block]
+            if penalties.is_quadratic:
+                l2 = penalties.ridges(x)[block]
                 slope = gradient[block] + l2 * x[block]
                 step = solve_semidefinite(matrix + l2.diag(), -slope)
                 moved[block] += step
                 return moved, -float(slope @ step) / 2
             # A proximal step needs a diagonal that lies above the block's matrix.
             curvature[block] = torch.linalg.eigvalsh(matrix)[-1]
-        moved[block] = self._by_parameter(ElasticNet.proximal_step, x, gradient, curvature)[block]
-        return moved, float(self._by_parameter(ElasticNet.decreases, x, gradient, curvature)[block].sum())
+        moved[block] = penalties.proximal_step(x, gradient, curvature)[block]
+        return moved, float(penalties.decreases(x, gradient, curvature)[block].sum())
 
     def _backtrack(self, here: Evaluation, block: Tensor, closure: Closure) -> tuple[Tensor, float]:
         """Halve the block's smoothness, then double it until the model lies above the function at the new point."""
@@ -251,8 +261,9 @@ class BlockCoordinateDescent(BlockDescent):
         if value is None:
             raise ValueError("the closure must return the loss, for backtracking.")
         curvature = self._memory.curvature
-        # A single coordinate has a smoothness of its own; larger blocks share one.
-        shared = block if self._block_size == len(block) == 1 else slice(None)
+        # A single coordinate or group has a smoothness of its own; larger blocks share one.
+        is_single = self._block_size == 1 and len(self._penalties().completed(block[:1])) == len(block)
+        shared = block if is_single else slice(None)
         noise = 8 * max(torch.finfo(param.dtype).eps for param in self._free) * abs(value)
         before = curvature.clone()
         # A decrease that is lost in rounding could not show a smoothness to be too small.
@@ -288,7 +299,7 @@ class BlockCoordinateDescent(BlockDescent):
 
     def _stationarity(self, here: Evaluation) -> float:
         smoothness = self._block_smoothness()
-        decrease = self._by_parameter(ElasticNet.decreases, here.x, here.gradient, torch.full_like(here.x, smoothness))
+        decrease = self._penalties().decreases(here.x, here.gradient, torch.full_like(here.x, smoothness))
         return smoothness * float(decrease.sum())
 
 

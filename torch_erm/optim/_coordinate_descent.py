@@ -77,14 +77,22 @@ class CoordinateDescent(BlockDescent):
         seed: int | None,
     ) -> None:
         binding = Binding(params, problem, backend)
-        if not isinstance(penalty := binding.objective.penalty, ElasticNet):
-            raise ValueError(f"BlockCoordinateDescent has no compiled steps for the penalty {penalty!r}.")
+        if (numbers := binding.objective.penalty.kernel_form()) is None:
+            raise ValueError(
+                "BlockCoordinateDescent has no compiled steps for penalty_weight, groups, or a box that differs by "
+                "feature. Use solve with method='auto'."
+            )
+        penalty = ElasticNet(*numbers)
+        if box is not None and penalty.has_box:
+            raise ValueError("the problem has a box already, so leave this one out.")
         self._penalty = penalty if box is None else ElasticNet.checked(penalty.l1, penalty.l2, box)
         binding.objective = objective = binding.objective.but(penalty=self._penalty)
         smoothness, d = problem.loss.smoothness, problem.num_features
         objective.ranks.require_alone("BlockCoordinateDescent")
         if problem.loss.needs_smoothing:
-            raise ValueError("BlockCoordinateDescent needs a smooth loss, and the hinge is not. Use SDCA.")
+            raise ValueError(
+                f"BlockCoordinateDescent needs a smooth loss, and the {problem.loss.name} is not. Use SDCA."
+            )
         require_smoothness(problem, "BlockCoordinateDescent.for_problem")
         super().__init__(binding.params, {"lr": _checks.real("lr", lr)}, _Memory(), _Cache())
         self._binding = binding

@@ -95,6 +95,8 @@ class DFSDCA(LinearDualFree):
         binding = Binding(params, problem, backend)
         objective = binding.objective
         objective.ranks.require_alone("DFSDCA.for_problem")
+        if objective.penalty.as_elastic_net() is None:
+            raise ValueError("DFSDCA has no steps for penalty_weight, box or groups. Use solve with method='auto'.")
         if not objective.penalty.is_quadratic:
             raise ValueError(f"DFSDCA cannot handle l1={problem.l1}. Use SDCA or BlockCoordinateDescent.")
         if sampler is not None and (batch_size, rank, world_size) != (None, None, None):

@@ -389,7 +389,7 @@ def _require_dual(problem: Problem) -> None:
         raise ValueError(f"SDCA needs the loss's conjugate, which {loss.name} does not define. Use DFSDCA.")
     if not loss.needs_smoothing:
         require_smoothness(problem, "SDCA")
+    if penalty.as_elastic_net() is None:
+        raise ValueError("SDCA has no steps for penalty_weight, box or groups. Use solve with method='auto'.")
     if penalty.strong_convexity == 0:
         raise ValueError("SDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
-    if penalty.kernel_form() is None:
-        raise ValueError(f"SDCA has no steps for the penalty {penalty!r}.")

@@ -17,6 +17,7 @@ from .._penalties import Penalty
 from ..data._column_store import BYTES_FOR_AN_ENTRY, ColumnStore
 from ..methods._costs import Costs
 from ._column_path import ColumnPath
+from ._folds_together import Fold, FoldsTogether, Proving
 from ._from_sums import FromSums
 from ._interface import Shortcut
 from ._row_ridge import RowRidge, row_gram
@@ -61,6 +62,9 @@ def kind_for(objective: Objective, penalties: list[Penalty], fits: int, room: fl
 
     quadratic = sum(penalty.is_quadratic for penalty in penalties)
     is_ridge, by_rows = quadratic == len(penalties), n**2 * (d + n / 2) / BLAS_ADVANTAGE + 8 * n**2
+    if not all(each.is_coercive for each in penalties):
+        is_cheap = loss.has_constant_curvature and d < n and pays(d, costs.hessian(n), _RIDGE_ITERATIONS)
+        return Kind.FROM_SUMS if is_cheap else None
     if loss.has_constant_curvature:
         if is_ridge and by_rows < costs.hessian(n) and pays(n, by_rows, _RIDGE_ITERATIONS):
             return Kind.ROW_RIDGE
@@ -89,10 +93,19 @@ class Shortcuts:
         self._kind = kind
         self._objective = objective
         self._solve_reduced = solve_reduced
-        can_refine = objective.loss.has_constant_curvature and all(penalty.is_quadratic for penalty in penalties)
+        self._together: FoldsTogether | None = None
+        can_refine = objective.loss.has_constant_curvature and all(
+            penalty.strong_convexity and penalty.is_quadratic for penalty in penalties
+        )
         right_sides = len(penalties) * fits * objective.num_outputs
         pays = min(objective.data.stored.shape) >= _ROWS_FOR_A_REFINEMENT * right_sides
         self._precision = objective.data.dtype if can_refine and pays else torch.float64
+
+    def expect(self, folds: list[Fold], tol: float) -> None:
+        """Learn of the folds that will be asked for, and solve them at once where that pays."""
+        is_ridge = all(penalty.is_quadratic for fold in folds for penalty in fold.penalties)
+        if self._kind is Kind.COLUMN_PATH and is_ridge and len(folds) > 1:
+            self._together = FoldsTogether(self._objective, folds, tol)
 
     def build(self, fold: Objective, penalties: list[Penalty], counts: Array | None, tol: float) -> Shortcut:
         """``fold`` is the objective with each example counted ``counts`` times."""
@@ -104,6 +117,8 @@ class Shortcuts:
             return RowSpace(fold, self._row_gram, penalties, tol, self._solve_reduced)
         if self._kind is Kind.TINY:
             return Tiny(fold, tol)
+        if self._together is not None and counts is not None:
+            return Proving(fold, penalties, self._together.solutions(counts))
         return ColumnPath(fold, self._store, penalties, tol)
 
     @functools.cached_property

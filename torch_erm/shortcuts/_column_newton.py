@@ -11,13 +11,14 @@ from torch_erm_kernels.cpu import by_column
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
+from .._duality import LENIENCE
 from .._objective import Objective, Point, Trial
 from ..data._column_store import ColumnStore
 from ._column_models import ColumnSet, GramModel, Model, SweepModel
 from ._interface import MOST_STEPS
 
 _MOST_HALVINGS = 20
-# Every example keeps this share of the loss's largest curvature.
+# Every example keeps this share of the loss's largest curvature, or else of the mean one.
 _LEAST_CURVATURE = 1e-9
 # The violation that a new model would leave, as a share of the last. A step that leaves more is in part wasted.
 _FRESH = 0.01
@@ -90,10 +91,10 @@ class ColumnNewton:
         x = model.minimise(x, self._slopes_at_origin + model.times(x), origin.derivative, numbers, enough)
         return self.fit_at(objective, x, float(origin.bias[0]) - _arrays.dot(model.means, x))
 
-    def minimise(self, objective: Objective, here: Fit, tol: float, lenience: float) -> tuple[Fit, Array]:
+    def minimise(self, objective: Objective, here: Fit, tol: float) -> tuple[Fit, Array]:
         """Return a fit whose gap on the set is within ``tol``, if that can be found, and its balanced dual values.
 
-        The gap is relative to the objective, or to ``lenience`` times its fall from the origin if that is less.
+        The gap is relative to the objective, or to a multiple of its fall from the origin if that is less.
         """
         numbers, columns, last = objective.penalty.as_elastic_net(), self.columns, math.inf
         assert numbers is not None
@@ -103,7 +104,9 @@ class ColumnNewton:
             plain = columns.store.correlate(columns.slots, pulls, columns.entries)
             gap, violation = by_column.distance(here.x, plain - model.means * of_bias, *numbers[:2], here.trial.loss)
             gap += of_bias**2 / (2 * model.total)
-            goal = max(tol * min(here.value, lenience * (self._origin.objective - here.value)), _ROUNDING * here.value)
+            goal = max(
+                tol * min(here.value, LENIENCE / 2 * (self._origin.objective - here.value)), _ROUNDING * here.value
+            )
             if gap <= goal or not remaining:
                 break
             if self._is_stale(violation / last):
@@ -158,7 +161,8 @@ class ColumnNewton:
     def _renewed(self, trial: Trial) -> Model:
         objective = self._objective
         curvature = objective.curvatures(trial.predictions, trial.derivative)[0]
-        curvature = np.maximum(curvature, _LEAST_CURVATURE * objective.loss.smoothness * objective.mass)
+        largest = objective.loss.smoothness if objective.loss.smoothness < math.inf else curvature.sum()
+        curvature = np.maximum(curvature, _LEAST_CURVATURE * largest * objective.mass)
         model = (GramModel if self._wants_a_gram else SweepModel)(curvature, objective.fit_intercept)
         model.extend(self.columns)
         self._model = model

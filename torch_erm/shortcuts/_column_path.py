@@ -13,13 +13,13 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .._duality import LENIENCE, gap_between
+from .._duality import gap_between
 from .._objective import Objective, Point, Trial
 from .._penalties import Penalty, progress_beyond
 from ..data._column_store import ColumnStore
 from ..methods._interface import Proof
 from ._column_newton import ColumnNewton, Fit
-from ._interface import bounds_together, origin_of
+from ._interface import Shortcut, bounds_together, origin_of
 
 _PENALTIES_IN_A_PASS = 8
 # The set grows by at most this many features at a time, or by this multiple of those in use; if sparse, by twice that.
@@ -40,7 +40,7 @@ _ROUGH = 0.01
 _FEW_ENTRIES = 2e4
 
 
-class ColumnPath:
+class ColumnPath(Shortcut):
     def __init__(self, objective: Objective, store: ColumnStore, penalties: list[Penalty], tol: float) -> None:
         self.origin = origin_of(objective)
         self._objective = objective
@@ -160,7 +160,7 @@ class ColumnPath:
         if not is_retry and (fit := newton.least_squares(objective, x, tol)) is not None:
             return fit, -fit.trial.derivative
         guess = near if x is near.x else newton.fit_at(objective, x, bias)
-        return newton.minimise(objective, guess if guess.value < near.value else near, tol, LENIENCE / 2)
+        return newton.minimise(objective, guess if guess.value < near.value else near, tol)
 
     def _point(self, fit: Fit) -> Point:
         weight = np.zeros((len(self._is_outside), 1))

@@ -16,25 +16,26 @@ from torch_erm_kernels.interface import Array
 from .. import _arrays
 from .._arrays import Values
 from .._duality import Bound, at_least_floor
+from .._free_duals import Optimum
 from .._objective import Objective, Point, Summary
 from ..methods._gram_descent import minimise_by_gram
 from ..methods._interface import Proof
-from ._interface import bounds_together
+from ._interface import Shortcut, bounds_together
 from ._shifted import Shifted
 from ._sums import Sums
 
 # Taking the means off the sums at most triples their rounding.
 _CENTRING = 3
 _REFINEMENTS = 4
-# The share of its diagonal that a Gram matrix is tested to exceed.
-_CLAIMED = 1e-3
+# The shares of its diagonal that a Gram matrix is tested to exceed.
+_CLAIMED = (1e-3, 1e-6)
 # The violation that the lasso may leave, as a share of tol times l1.
 _SHARE_OF_TOL = 1e-3
 # The sums serve as a proof if its gap is at most this share of tol.
 _SHARE_FOR_SUMS = 0.5
 
 
-class FromSums:
+class FromSums(Shortcut):
     """Where the sums' rounding could hide an error above ``tol``, the data is read again to refine and to prove."""
 
     def __init__(self, objective: Objective, sums: Sums, count: int, tol: float) -> None:
@@ -61,7 +62,7 @@ class FromSums:
         proof, rounding = self._proof_from_sums(objective, *self._latest)
         if proof.point.objective - proof.bound.value + rounding <= _SHARE_FOR_SUMS * self._tol * proof.point.objective:
             yield proof
-        for _ in range(_REFINEMENTS):
+        for _ in range(_REFINEMENTS * objective.penalty.is_coercive):
             predictions = objective.data.times(weight)
             bias = objective.mean(objective.targets - predictions) * objective.fit_intercept
             point = objective.evaluate(weight, bias, predictions + bias)
@@ -114,20 +115,28 @@ class FromSums:
         # The dual values are the residuals, scaled into the L1 ball if there is no L2 term.
         scale = l1 / steepest if steepest > l1 and not l2 else 1.0
         bound = scale * with_targets - scale**2 * residuals / 2 - (beyond / (2 * l2) if l2 else 0.0) - 3 * rounding
-        if not l1 and not value - bound <= _SHARE_FOR_SUMS**2 * self._tol * value:
+        is_loose = not (l2 and value - bound <= _SHARE_FOR_SUMS**2 * self._tol * value)
+        if not l1 and is_loose:
             gradient = abs(slope - l2 * weight) + np.outer(self._errors, errors)
-            bound = max(bound, value - _arrays.dot(gradient, gradient / self._least_curvatures(l2)) / 2 - rounding)
+            least = self._least_curvatures(l2)
+            by_curvature = value - _arrays.dot(gradient, gradient / least) / 2 - rounding if least.all() else -np.inf
+            bound = max(bound, by_curvature) if l2 else by_curvature
         scores = max(explained - left, 0.0)
         summary = Summary(
             scores + self._square_level, residuals, scores / 2, functools.partial(_gradient, slope), rounding
         )
-        return Proof(Point(weight, bias, None, None, value, summary), Bound(at_least_floor(objective, bound))), rounding
+        # Without a penalty, only columns that are far from collinear get a bound.
+        proved = Bound(at_least_floor(objective, bound), optimum=Optimum.UNIQUE if bound > -np.inf else Optimum.UNKNOWN)
+        return Proof(Point(weight, bias, None, None, value, summary), proved), rounding
 
     def _least_curvatures(self, ridge: float) -> Array:
         """Return a diagonal that the Hessian exceeds. On huge columns, the ridge alone would magnify the rounding."""
-        claimed, size = _CLAIMED * self._gram.diagonal().clip(min=0), len(self._gram)
-        rest = self._gram + np.diag(ridge / 2 - claimed - size**2 * self._errors**2)
-        return (claimed + ridge / 2 if _arrays.try_cholesky(rest) is not None else np.full(size, ridge))[:, None]
+        size = len(self._gram)
+        for share in _CLAIMED:
+            claimed = share * self._gram.diagonal().clip(min=0)
+            if _arrays.try_cholesky(self._gram + np.diag(ridge / 2 - claimed - size**2 * self._errors**2)) is not None:
+                return (claimed + ridge / 2)[:, None]  # type: ignore[no-any-return]
+        return np.full((size, 1), ridge)
 
 
 def _gradient(slope: Array) -> Values:

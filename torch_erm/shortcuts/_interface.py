@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ..methods._interface import Glance, Metrics, Proof
 MOST_STEPS = 50
 
 
-class Shortcut(Protocol):
+class Shortcut:
     """It is made for an objective and a list of penalties, whose places are asked for in order.
 
     Attributes:
@@ -30,9 +30,11 @@ class Shortcut(Protocol):
 
     def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
         """Yield ever better proofs for one penalty. If none is enough, a general method goes on from the best."""
+        raise NotImplementedError
 
     def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
         """Return the point that rounding has made of one of its own."""
+        return objective.evaluate(weight, bias)
 
 
 class Attempts:
@@ -81,8 +83,7 @@ class Attempts:
 
 
 def origin_of(objective: Objective) -> Point:
-    weight = objective.zeros(objective.data.width, objective.num_outputs)
-    return objective.evaluate(weight, objective.best_constant())
+    return objective.evaluate(*objective.cold_start())
 
 
 def side_by_side(parts: list[Array]) -> Array:

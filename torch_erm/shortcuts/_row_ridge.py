@@ -18,7 +18,7 @@ from ..data._blocks import spans_of
 from ..data._matrix import transposed
 from ..data._operator import Operator
 from ..methods._interface import Proof
-from ._interface import apart, origin_of, side_by_side
+from ._interface import Shortcut, apart, origin_of, side_by_side
 from ._shifted import Shifted
 
 _REFINEMENTS = 4
@@ -46,7 +46,7 @@ def penalties_in_a_pass(objective: Objective) -> int:
     return max(1, _MOST_WEIGHTS // (objective.data.width * objective.num_outputs))
 
 
-class RowRidge:
+class RowRidge(Shortcut):
     """The unknowns are the dual values times the roots of the masses. The weights follow from them in one pass."""
 
     def __init__(self, objective: Objective, gram: Array, penalties: list[Penalty]) -> None:
@@ -72,9 +72,6 @@ class RowRidge:
             own = self._moved(objective, own, proof.point)
             (proof,) = self._proofs([objective], [own])
             yield proof
-
-    def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
-        return objective.evaluate(weight, bias)
 
     def _moved(self, objective: Objective, duals: Array, point: Point) -> Array:
         """Return the dual values that equal the residuals which they leave, given those of ``point``."""

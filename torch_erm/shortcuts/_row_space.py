@@ -20,7 +20,7 @@ from .._objective import Objective, Point, Start
 from .._penalties import Penalty
 from ..data._operator import Operator
 from ..methods._interface import Proof
-from ._interface import apart, bounds_together, origin_of, side_by_side
+from ._interface import Shortcut, apart, bounds_together, origin_of, side_by_side
 from ._row_ridge import penalties_in_a_pass
 
 # Yields each penalty's solution to a tolerance, and the dual values that prove it.
@@ -29,7 +29,7 @@ ReducedSolver = Callable[[Objective, list[Penalty], float], Iterator[tuple[Start
 _SHARE_OF_TOL = 0.5
 
 
-class RowSpace:
+class RowSpace(Shortcut):
     def __init__(
         self, objective: Objective, gram: Array, penalties: list[Penalty], tol: float, solve: ReducedSolver
     ) -> None:
@@ -50,9 +50,6 @@ class RowSpace:
             bounds = bounds_together(objectives, list(duals))[0]
             self._ready = dict(zip(places, map(Proof, self._points(objectives, starts), bounds), strict=True))
         yield self._ready.pop(place)
-
-    def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
-        return objective.evaluate(weight, bias)
 
     def _points(self, objectives: list[Objective], starts: tuple[Start, ...]) -> Iterator[Point]:
         data, reduced = objectives[0].data, torch.from_numpy(side_by_side([start.weight for start in starts]))

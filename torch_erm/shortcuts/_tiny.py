@@ -9,12 +9,11 @@ import numpy as np
 from torch_erm_kernels.cpu import gram, tiny
 from torch_erm_kernels.cpu.losses import as_numbers
 from torch_erm_kernels.cpu.rows import as_rows
-from torch_erm_kernels.interface import Array
 
 from .._duality import LENIENCE, best_bound
-from .._objective import Objective, Point
+from .._objective import Objective
 from ..methods._interface import Proof
-from ._interface import MOST_STEPS, origin_of
+from ._interface import MOST_STEPS, Shortcut, origin_of
 
 # The multiply-adds in a Hessian and its factor.
 _LARGEST_STEP = 2e6
@@ -26,12 +25,14 @@ _SHARE_OF_TOL = 0.2
 
 def is_tiny(objective: Objective) -> bool:
     n, width = objective.num_examples, objective.data.width + 1
+    if not objective.has_compiled_steps:
+        return False
     if objective.loss.needs_smoothing:
-        return not objective.fit_intercept and n * width <= _MOST_ENTRIES
+        return objective.loss.is_classification and not objective.fit_intercept and n * width <= _MOST_ENTRIES
     return n * width**2 / 2 + width**3 / 6 + 40 * n <= _LARGEST_STEP
 
 
-class Tiny:
+class Tiny(Shortcut):
     def __init__(self, objective: Objective, tol: float) -> None:
         self.origin = origin_of(objective)
         self._tol = _SHARE_OF_TOL * tol
@@ -43,9 +44,6 @@ class Tiny:
 
     def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
         yield self._by_duals(objective) if objective.loss.needs_smoothing else self._by_newton(objective)
-
-    def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
-        return objective.evaluate(weight, bias)
 
     def _by_newton(self, objective: Objective) -> Proof:
         (n, size), d, ridge = self._rows.shape, objective.data.width, objective.penalty.strong_convexity

@@ -23,10 +23,11 @@ from .._model import LinearModel
 from .._problem import Problem
 from ..data._frames import frame_as_scipy, is_sparse_frame
 from ..data._matrix import as_matrix, as_scipy, in_full_precision
+from ..data._targets import as_labels
 from ..solver._result import Result
 from ..solver._settings import Settings
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 _VERSION_KEY = "_torch_erm_version"
 # Problem checks that values are finite, and says where they are not.
 _ACCEPTED = {"accept_sparse": True, "dtype": [np.float64, np.float32], "ensure_all_finite": False}
@@ -42,13 +43,18 @@ class SharedWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  
 class Estimator(BaseEstimator):  # type: ignore[misc]
     coef_: Array
     intercept_: Any
+    # A pickle of version 1 lacks these, and so may a subclass's constructor.
+    positive: bool = False
+    box: Any = None
+    penalty_weight: Any = None
+    groups: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), _VERSION_KEY: PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (version := state.pop(_VERSION_KEY, None)) != PICKLE_VERSION:
-            raise ValueError(f"the pickled estimator has version {version}; this release reads {PICKLE_VERSION}.")
+        if (version := state.pop(_VERSION_KEY, None)) not in range(1, PICKLE_VERSION + 1):
+            raise ValueError(f"the pickled estimator has version {version}; this release reads up to {PICKLE_VERSION}.")
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
@@ -61,15 +67,31 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         """``"l1"``, ``"l2"`` or ``"elasticnet"``. It follows from ``l1`` and ``l2``; ``SelectFromModel`` reads it."""
         if not self.l1:
             return "l2"
-        return "elasticnet" if self.l2 or getattr(self, "C", None) else "l1"
+        return "elasticnet" if self.l2 or getattr(self, "C", None) not in (None, np.inf) else "l1"
 
-    def _problem(self, X: Any, y: Array, loss: losses.Loss, weights: Array | None) -> Problem:
+    def _problem(self, X: Any, y: Array, loss: losses.Loss, weights: Array | None, offset: Any) -> Problem:
         total = len(y) if weights is None else float(weights.sum()) or 1.0
         l1, l2 = self._strengths(loss, total)
         if l2 is None and not l1:
             # The same strength for a weight of 2 as for two copies.
             l2 = 1 / total
-        return Problem(X, y, loss=loss, l2=l2, l1=l1, fit_intercept=self.fit_intercept, sample_weight=weights)
+        if not isinstance(self.positive, bool | np.bool_):
+            raise TypeError(f"positive must be True or False, got {self.positive!r}.")
+        if self.positive and self.box is not None:
+            raise ValueError("give either positive=True or box, not both.")
+        return Problem(
+            X,
+            y,
+            loss=loss,
+            l2=l2,
+            l1=l1,
+            fit_intercept=self.fit_intercept,
+            sample_weight=weights,
+            penalty_weight=self.penalty_weight,
+            box=(0, None) if self.positive else self.box,
+            groups=self.groups,
+            offset=offset,
+        )
 
     def _strengths(self, loss: losses.Loss, total: float) -> tuple[float, float | None]:
         """Return l1 and l2 for examples of this total weight."""
@@ -129,6 +151,12 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             raise ValueError(f"X must be a matrix of examples × features, but its shape is {tuple(X.shape)}.")
         validate_data(self, np.empty((0, X.shape[1])), skip_check_array=True, reset=reset)
         return X if isinstance(y, str) else (X, check_X_y(np.zeros((X.shape[0], 1)), on_host(y), **options)[1])
+
+    def _validated_with_labels(self, X: Any, y: Any) -> tuple[Any, Array]:
+        """A ``y`` of several columns, which may be sparse, has one for each label."""
+        if y is None or len(shape := y.shape if hasattr(y, "shape") else np.asarray(y).shape) != 2 or shape[1] == 1:
+            return self._validated(X, y)  # type: ignore[no-any-return]
+        return self._validated(X, as_labels(y, shape[0]), multi_output=True)  # type: ignore[no-any-return]
 
     def _model(self) -> LinearModel:
         """Return the model with the present ``coef_`` and ``intercept_``, which users may have set."""

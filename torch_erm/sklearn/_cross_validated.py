@@ -61,20 +61,22 @@ class _CrossValidated(Estimator):
                 raise ValueError("give either Cs or l2, not both.")
             if isinstance(costs, numbers.Integral):
                 costs = np.logspace(-4, 4, _checks.integer("Cs", costs))
-            l2 = [l2_from_cost(problem.loss, cost, self._total) for cost in _checks.non_negative_vector("Cs", costs)]
+            l2 = [l2_from_cost(problem.loss, cost, self._total) for cost in np.ravel(_checks.as_floats("Cs", costs))]
         if l1 is None and l2 is None:
             l2 = "auto" if self.l2 is None else [self.l2]
         return penalties_for(problem, l2, l1, self._total)
 
-    def _solver(self, X: Any, y: Array, sample_weight: Any, groups: Any) -> Solver:
+    def _solver(self, X: Any, y: Array, sample_weight: Any, groups: Any, offset: Any) -> Solver:
         @one_thread_a_core()
         def solver(problem: Problem, settings: Settings) -> tuple[Result, str | None]:
             splitter = check_cv(self.cv, y, classifier=is_classifier(self))
             if groups is not None and _is_fixed(self.cv):
-                splitter = (StratifiedGroupKFold if is_classifier(self) else GroupKFold)(splitter.get_n_splits())
+                splitter = (StratifiedGroupKFold if is_classifier(self) and y.ndim == 1 else GroupKFold)(
+                    splitter.get_n_splits()
+                )
             rows = X if not isinstance(X, torch.Tensor) else np.empty((len(y), 0))
             splits = splits_for(objective_of(problem), splitter.split(rows, y, on_host(groups)), 0)
-            scorer = self._scorer(problem, X, y, as_weights(sample_weight, len(y)))
+            scorer = self._scorer(problem, X, y, as_weights(sample_weight, len(y)), offset)
             keeps_cost = getattr(self, "Cs", None) is not None
             chosen, complaint = choose(
                 problem, settings, self._penalties(problem), scorer, splits, keeps_cost=keeps_cost
@@ -85,13 +87,25 @@ class _CrossValidated(Estimator):
 
         return solver
 
-    def _scorer(self, problem: Problem, X: Any, y: Array, weights: Array | None) -> Scorer:
+    def _scorer(self, problem: Problem, X: Any, y: Array, weights: Array | None, offset: Any) -> Scorer:
         """Class weights shape the fit, but not the score."""
-        scoring = self.scoring or ("accuracy" if is_classifier(self) else "neg_mean_squared_error")
-        if isinstance(scoring, str) and scoring in _OWN_SCORES:
+        scoring, own = self.scoring, None
+        if not scoring:
+            own = (
+                "accuracy"
+                if is_classifier(self)
+                else "squared_error"
+                if problem.loss.has_constant_curvature
+                else "loss"
+            )
+        elif isinstance(scoring, str):
+            own = _OWN_SCORES.get(scoring)
+        if own is not None:
             objective = objective_of(problem)
             mass = (np.ones(len(y)) if weights is None else weights) * (objective.host_mass > 0)
-            return scorer_for(objective.with_masses(mass), _OWN_SCORES[scoring])
+            return scorer_for(objective.with_masses(mass), own)
+        if offset is not None:
+            raise ValueError(f"scoring={scoring!r} would predict without the offset; leave scoring out.")
         if not (isinstance(scoring, str) or callable(scoring)):
             raise TypeError(f"scoring must be one name or one function, got {scoring!r}.")
         function = check_scoring(self, scoring)
@@ -123,6 +137,7 @@ class ERMClassifierCV(_CrossValidated, ERMClassifier):
         Cs: In place of ``l2``, as in ``LogisticRegressionCV``: a list of ``C``, or how many to take from 1e-4 to 1e4.
         cv: As in scikit-learn; by default 5 stratified folds. A number of folds keeps ``fit``'s ``groups`` whole.
         scoring: A scoring of scikit-learn; by default the accuracy.
+        groups: The features' groups, as in ``Problem``. Those of the examples go to ``fit``.
 
     Attributes:
         l2_, l1_, C_: The penalty that was chosen. Of equally good ones it is the strongest.
@@ -146,14 +161,21 @@ class ERMClassifierCV(_CrossValidated, ERMClassifier):
         method: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
+        positive: bool = False,
+        box: Any = None,
+        penalty_weight: Any = None,
+        groups: Any = None,
     ) -> None:
+        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
         self.loss, self.l2, self.l1, self.Cs, self.cv, self.scoring = loss, l2, l1, Cs, cv, scoring
         self.fit_intercept, self.class_weight, self.tol, self.max_iter = fit_intercept, class_weight, tol, max_iter
         self.method, self.random_state, self.verbose = method, random_state, verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> ERMClassifierCV:
-        X, y = self._validated(X, y)
-        self._fit(X, y, sample_weight, self._solver(X, y, sample_weight, groups))
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, offset: Any = None
+    ) -> ERMClassifierCV:
+        X, y = self._validated_with_labels(X, y)
+        self._fit(X, y, sample_weight, offset, self._solver(X, y, sample_weight, groups, offset))
         if self.model_.method == "constant":
             del self.model_
             raise ValueError("y has only one class with positive weight, so there is no penalty to choose.")
@@ -164,7 +186,8 @@ class ERMClassifierCV(_CrossValidated, ERMClassifier):
 class ERMRegressorCV(_CrossValidated, ERMRegressor):
     """An ``ERMRegressor`` that chooses its penalty by cross-validation. ``l1="auto"`` stands in for ``LassoCV``.
 
-    The arguments and attributes are those of ``ERMClassifierCV``. The default score is minus the mean squared error.
+    The arguments and attributes are those of ``ERMClassifierCV``. The default score is minus the mean squared error
+    or, for any other loss, minus its mean.
     """
 
     def __init__(
@@ -181,12 +204,19 @@ class ERMRegressorCV(_CrossValidated, ERMRegressor):
         method: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
+        positive: bool = False,
+        box: Any = None,
+        penalty_weight: Any = None,
+        groups: Any = None,
     ) -> None:
+        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
         self.loss, self.l2, self.l1, self.cv, self.scoring = loss, l2, l1, cv, scoring
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
         self.method, self.random_state, self.verbose = method, random_state, verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> ERMRegressorCV:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, offset: Any = None
+    ) -> ERMRegressorCV:
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
-        self._fit(X, y, sample_weight, self._solver(X, y, sample_weight, groups))
+        self._fit(X, y, sample_weight, offset, self._solver(X, y, sample_weight, groups, offset))
         return self

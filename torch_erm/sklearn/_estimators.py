@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from torch_erm_kernels.interface import Array
 
 from .. import _checks, losses
-from .._loss_names import gives_probabilities, l2_from_cost, resolve
+from .._loss_names import gives_probabilities, l2_from_cost, needs_counts, resolve
 from .._model import log_probabilities
 from ..solver._absent import constant_classifier, only_present, with_absent_classes
 from ..solver._result import Result
@@ -30,9 +30,11 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
     Args:
         loss: A classification loss of ``Problem``. ``"auto"`` is logistic for two classes and multinomial for more.
         l2: As in ``Problem``. ``None`` means 1 over the sum of the weights, or 0 where ``l1 > 0``.
-        C: The ``C`` of ``LogisticRegression`` and ``LinearSVC``, in place of ``l2``.
+        C: The ``C`` of ``LogisticRegression`` and ``LinearSVC``, in place of ``l2``. It may be infinite.
         class_weight: A weight for each label, or ``"balanced"``.
         max_iter: ``solve``'s ``max_epochs``.
+        positive: Whether the weights must be at least 0.
+        box, penalty_weight, groups: As in ``Problem``, and so is the ``offset`` of ``fit`` and ``predict``.
 
     Attributes:
         gap_: An upper bound on ``objective_`` minus the optimum.
@@ -54,15 +56,25 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         warm_start: bool = False,
         random_state: Any = None,
         verbose: bool = False,
+        positive: bool = False,
+        box: Any = None,
+        penalty_weight: Any = None,
+        groups: Any = None,
     ) -> None:
+        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
         self.loss, self.l2, self.l1, self.C, self.fit_intercept = loss, l2, l1, C, fit_intercept
         self.class_weight, self.tol, self.max_iter, self.method = class_weight, tol, max_iter, method
         self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ERMClassifier:
-        X, y = self._validated(X, y)
-        self._fit(X, y, sample_weight, solve_quietly)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> ERMClassifier:
+        X, y = self._validated_with_labels(X, y)
+        self._fit(X, y, sample_weight, offset, solve_quietly)
         return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
     def _strengths(self, loss: losses.Loss, total: float) -> tuple[float, float | None]:
         if self.C is not None and self.l2 is not None:
@@ -73,27 +85,38 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         super()._keep(result)
         self.classes_ = result.classes
 
-    def _fit(self, X: Any, y: Array, sample_weight: Any, solver: Solver) -> None:
+    def _fit(self, X: Any, y: Array, sample_weight: Any, offset: Any, solver: Solver) -> None:
         check_classification_targets(y)
+        if y.ndim == 2:
+            if self.class_weight is not None:
+                raise ValueError("class_weight is for one class for each example, not for a table of labels.")
+            problem = self._problem(X, y, self._loss(losses.Logistic()), as_weights(sample_weight, len(y)), offset)
+            self._keep(self._solved(solver, problem, self._last_model()))
+            return
         classes, firsts, places = np.unique(y, return_index=True, return_inverse=True)
         weights = self._class_weighted(as_weights(sample_weight, len(y)), y, classes, places)
-        automatic = losses.Logistic() if len(classes) <= 2 else losses.Multinomial()
-        loss = resolve(automatic if self.loss == "auto" else self.loss)
-        if not loss.is_classification:
-            raise ValueError(f"loss={loss.name!r} is for regression; use ERMRegressor.")
+        loss = self._loss(losses.Logistic() if len(classes) <= 2 else losses.Multinomial())
         present = np.bincount(places, weights) > 0
         if weights is None or present.all() or not present.any():
-            self._keep(self._solved(solver, self._problem(X, y, loss, weights), self._last_model()))
+            self._keep(self._solved(solver, self._problem(X, y, loss, weights, offset), self._last_model()))
         elif not self.fit_intercept:
             # Without an intercept to rule such a class out, its weights are fitted like any other's.
             weights = weights.copy()
             weights[firsts[~present]] = _NEXT_TO_NOTHING * weights.max()
-            self._keep(self._solved(solver, self._problem(X, y, loss, weights), self._last_model()))
+            self._keep(self._solved(solver, self._problem(X, y, loss, weights, offset), self._last_model()))
         elif present.sum() == 1:
-            self._keep(constant_classifier(self._problem(X, y, loss, None), present))
+            self._keep(constant_classifier(self._problem(X, y, loss, None, offset), present))
         else:
-            result = self._solved(solver, self._problem(X, y, loss, weights), only_present(self._last_model(), present))
+            result = self._solved(
+                solver, self._problem(X, y, loss, weights, offset), only_present(self._last_model(), present)
+            )
             self._keep(with_absent_classes(result, classes, present))
+
+    def _loss(self, automatic: losses.Loss) -> losses.Loss:
+        loss = resolve(automatic if self.loss == "auto" else self.loss)
+        if not loss.is_classification:
+            raise ValueError(f"loss={loss.name!r} is for regression; use ERMRegressor.")
+        return loss
 
     def _class_weighted(self, weights: Array | None, y: Array, classes: Array, places: Array) -> Array | None:
         if self.class_weight is None:
@@ -113,14 +136,14 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
                 factors[named] = compute_class_weight(self.class_weight, classes=classes[named], y=y[counted])
         return weights * _checks.non_negative_vector("class_weight", factors)[places]
 
-    def decision_function(self, X: Any) -> Array:
-        outputs: Array = self._model().decision_function(self._features(X)).cpu().numpy()
-        if outputs.shape[1] == 2:
+    def decision_function(self, X: Any, offset: Any = None) -> Array:
+        outputs: Array = self._model().decision_function(self._features(X), offset).cpu().numpy()
+        if outputs.shape[1] == 2 and not self.model_.is_multilabel:
             outputs = np.diff(outputs)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
-    def predict(self, X: Any) -> Array:
-        return self._model().predict(self._features(X))
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        return self._model().predict(self._features(X), offset)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy."""
@@ -130,19 +153,19 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         return self.loss == "auto" or gives_probabilities(self.loss)
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Any) -> Array:
-        return self._model().predict_proba(self._features(X))
+    def predict_proba(self, X: Any, offset: Any = None) -> Array:
+        return self._model().predict_proba(self._features(X), offset)
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_log_proba(self, X: Any) -> Array:
-        return log_probabilities(self._model(), self._features(X)).numpy()
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
+        return log_probabilities(self._model(), self._features(X), offset).numpy()
 
 
 class ERMRegressor(RegressorMixin, Estimator):  # type: ignore[misc]
     """A linear regressor, fitted to a proved accuracy. The defaults give the model of ``Ridge()``.
 
-    ``loss`` is ``"squared"``, ``"huber"``, ``"cauchy"``, ``"tukey"`` or a loss object, and ``l1=alpha`` gives
-    ``Lasso(alpha)``. The other arguments and the attributes are those of ``ERMClassifier``.
+    ``loss`` is ``"squared"``, ``"huber"``, ``"quantile"``, ``"poisson"``, ``"cauchy"``, ``"tukey"`` or a loss object,
+    and ``l1=alpha`` gives ``Lasso(alpha)``. The other arguments and the attributes are those of ``ERMClassifier``.
     """
 
     def __init__(
@@ -158,7 +181,12 @@ class ERMRegressor(RegressorMixin, Estimator):  # type: ignore[misc]
         warm_start: bool = False,
         random_state: Any = None,
         verbose: bool = False,
+        positive: bool = False,
+        box: Any = None,
+        penalty_weight: Any = None,
+        groups: Any = None,
     ) -> None:
+        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
         self.loss, self.l2, self.l1, self.fit_intercept = loss, l2, l1, fit_intercept
         self.tol, self.max_iter, self.method = tol, max_iter, method
         self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
@@ -166,25 +194,26 @@ class ERMRegressor(RegressorMixin, Estimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = needs_counts(self.loss)
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ERMRegressor:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> ERMRegressor:
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
-        self._fit(X, y, sample_weight, solve_quietly)
+        self._fit(X, y, sample_weight, offset, solve_quietly)
         return self
 
-    def _fit(self, X: Any, y: Array, sample_weight: Any, solver: Solver) -> None:
+    def _fit(self, X: Any, y: Array, sample_weight: Any, offset: Any, solver: Solver) -> None:
         loss = resolve(self.loss)
         if loss.is_classification:
             raise ValueError(f"loss={loss.name!r} is for classification; use ERMClassifier.")
-        problem = self._problem(X, y, loss, as_weights(sample_weight, len(y)))
+        problem = self._problem(X, y, loss, as_weights(sample_weight, len(y)), offset)
         self._keep(self._solved(solver, problem, self._last_model()))
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
 
-    def predict(self, X: Any) -> Array:
-        outputs = self._model().decision_function(self._features(X)).cpu().numpy()
-        return outputs[:, 0] if self.coef_.ndim == 1 else outputs
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        outputs = self._model().predict(self._features(X), offset)
+        return outputs if self.coef_.ndim == 1 else outputs.reshape(len(outputs), -1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R²."""

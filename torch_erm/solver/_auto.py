@@ -50,8 +50,9 @@ _GOOD_ROUND = 8
 def first_method(problem: Problem, options: Options) -> str:
     objective = objective_of(problem)
     loss, penalty = objective.loss, objective.penalty
-    has_steps = penalty.kernel_form() is not None
-    has_dual = loss.has_conjugate and penalty.strong_convexity > 0 and has_steps
+    has_steps = penalty.as_elastic_net() is not None and objective.offset is None
+    has_dual_step = loss.has_conjugate and (loss.needs_smoothing or loss.smoothness < math.inf)
+    has_dual = has_dual_step and penalty.strong_convexity > 0 and has_steps
     if options.sampler is not None:
         return "sdca" if has_dual else "dfsdca"
     if objective.room is not None:
@@ -64,6 +65,9 @@ def first_method(problem: Problem, options: Options) -> str:
         return "newton"
     if not steps_one_by_one(problem, options.backend):
         return "sdca" if has_dual and loss.needs_smoothing else "newton"
+    if has_dual and loss.needs_smoothing and not loss.is_classification:
+        # Every example's dual value has to find its end, so none is soon done with.
+        return "newton" if suits_interior_point(objective) else "sdca"
     if has_dual and loss.needs_smoothing:
         hardness = objective.mean_squared_norm / (penalty.strong_convexity * objective.data.counts.rows)
         is_tiny = suits_interior_point(objective) and Costs.of(objective).is_bound_by_python

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 
 from torch_erm_kernels.interface import Array
 
+from .._free_columns import is_wide_open
 from .._loss import convex_stand_in
 from .._objective import Objective, Start
 from .._penalties import ElasticNet, Penalty, progress_beyond
 from .._problem import Problem, objective_of, restated
 from .._survey import evaluated
 from ..shortcuts._choice import Kind, Shortcuts, kind_for
+from ..shortcuts._folds_together import Fold
 from ..shortcuts._interface import MOST_STEPS, Attempts
 from ._checkpoint import Checkpoints
 from ._memory import memory_limit
@@ -47,8 +49,10 @@ class Course:
         if settings.checkpoint is not None:
             with objective.ranks.together():
                 self._store = Checkpoints(settings.checkpoint, settings.checkpoint_seconds, objective)
-        # What serves any other penalty also serves a quadratic one.
-        hardest = min(penalties, key=lambda penalty: penalty.is_quadratic)
+        # What serves the hardest penalty serves all: none comes first, and a quadratic one last.
+        hardest = min(
+            penalties, key=lambda each: (each.is_coercive, each.as_elastic_net() is not None, each.is_quadratic)
+        )
         view, self._options = settings.prepared(objective.but(penalty=hardest))
         # One of a shortcut's epochs can be many steps, which would get round a low limit.
         is_open = settings.is_automatic and self._options.fits_whole and settings.max_epochs >= MOST_STEPS
@@ -67,10 +71,15 @@ class Course:
         if kind is not None:
             self._shortcuts = Shortcuts(kind, view.objective.but(room=None), penalties, fits, self._solve_reduced)
 
+    def expect(self, folds: list[Fold]) -> None:
+        """Announce the folds that will be followed, with those very arrays of counts."""
+        if self._shortcuts is not None:
+            self._shortcuts.expect(folds, self.settings.tol)
+
     def follow(self, penalties: list[Penalty], counts: Array | None = None) -> Iterator[Run]:
         """Solve for each penalty in turn. ``counts`` says how often each example is to count, if not once."""
         settings, objective = self.settings, self.view.objective
-        start = None
+        penalties, start = [self.view.own_penalty(penalty) for penalty in penalties], None
         if counts is not None:
             objective = objective.with_masses(objective.host_mass * counts)
         if settings.warm_start is not None:
@@ -107,6 +116,8 @@ class Course:
 
     def _in_general(self, objective: Objective, start: Start | None) -> Run:
         view, settings = self.view.showing(objective), self.settings
+        # Any other start would have a part outside the span of the rows.
+        start = None if is_wide_open(objective) else start
         return Run(self._problem, view, settings.method, self._options, start or self._robust_start(view), settings.tol)
 
     def _robust_start(self, view: View) -> Start | None:
@@ -115,7 +126,7 @@ class Course:
         if loss is None:
             return None
         penalty = objective.penalty
-        if penalty == ElasticNet():
+        if penalty.is_zero:
             penalty = ElasticNet(l2=_SLIGHT_RIDGE * objective.mean_squared_norm + 1e-300)
         convex = View.identity(objective.but(loss=loss, penalty=penalty))
         run = Run(self._problem, convex, "auto", self._options._replace(sampler=None), None, _ROUGH_TOL)
@@ -148,7 +159,7 @@ def _start_after(trail: list[Run], objective: Objective, guide: list[Start]) -> 
         return near.best
     weight, bias = (own + length * (new - old) for own, old, new in zip(near.best, *moves, strict=True))
     if not objective.penalty.is_quadratic:
-        weight *= weight * moves[1].weight > 0
+        weight = objective.penalty.clipped(weight * (weight * moves[1].weight > 0))
     change = objective.penalty.value(near.best.weight) - near.objective.penalty.value(near.best.weight)
     is_better = evaluated(objective, weight, bias).objective < near.standing.best.objective + change
     return Start(weight, bias) if is_better else near.best

@@ -14,10 +14,10 @@ from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
-from .._logging import TensorBoardLogger
-from .._penalties import ElasticNet, Penalty
+from .._penalties import Penalty
 from .._problem import Problem, objective_of, on_other_examples
 from ..errors import ConvergenceWarning
+from ..shortcuts._folds_together import Fold
 from ._folds import Split, splits_for
 from ._grid import penalties_for
 from ._path import Journey, log_curves, log_path, settings_for_a_path
@@ -62,8 +62,9 @@ def cross_validate(
         l2, l1: As in ``regularization_path``, in any order. With neither, ``l2`` is ``"auto"``.
         folds: How many, 5 by default: shuffled by ``seed``, and with the classes spread evenly. Or pairs of training
             and held-out indices, as from a splitter of scikit-learn.
-        validation: In place of folds, ``(X, y)`` or ``(X, y, sample_weight)`` of other examples.
-        score: Minus the mean ``"loss"``, the ``"accuracy"``, or minus the mean ``"squared_error"``.
+        validation: In place of folds, ``(X, y)`` of other examples. Their ``sample_weight`` and ``offset`` may follow.
+        score: Minus the mean ``"loss"``, the ``"accuracy"``, or minus the mean ``"squared_error"``. With several
+            labels, an example counts as right only if all are.
         options: Those of ``solve``. A ``logger`` gets the scores and the weights along the path.
     """
     objective = objective_of(problem)
@@ -75,10 +76,12 @@ def cross_validate(
         assert settings.seed is not None
         if validation is None:
             scored, splits = objective, splits_for(objective, _FOLDS if folds is None else folds, settings.seed)
-        elif isinstance(validation, tuple | list) and len(validation) in (2, 3):
+        elif isinstance(validation, tuple | list) and len(validation) in (2, 3, 4):
             scored, splits = on_other_examples(problem, *validation), None
         else:
-            raise TypeError(f"validation must be (X, y) or (X, y, sample_weight), got {type(validation).__name__}.")
+            raise TypeError(
+                f"validation must be (X, y), or that with weights and offsets, got {type(validation).__name__}."
+            )
         scorer = scorer_for(scored, score)
         penalties = penalties_for(problem, "auto" if l2 is None and l1 is None else l2, l1)
         chosen, complaint = choose(problem, settings, penalties, scorer, splits or np.arange(scored.num_examples))
@@ -104,12 +107,12 @@ def choose(
     """
     if settings.sampler is not None and isinstance(splits, list):
         raise ValueError("a sampler is made for all of a problem's examples, so its folds cannot use one.")
-    l1, l2 = np.array([_strengths(penalty) for penalty in penalties]).T
+    l1, l2 = np.array([penalty.strengths for penalty in penalties]).T
     order = np.lexsort((-l2, -l1))
     ordered = [penalties[place] for place in order]
-    logger = _logger_of(problem, settings)
     fits = len(splits) if isinstance(splits, list) else 1
-    with Journey(problem, dataclasses.replace(settings, logger=None), ordered, fits) as journey:
+    with Journey(problem, settings, ordered, fits, logs_epochs=False) as journey:
+        logger = journey.logger
         if isinstance(splits, list):
             scores, path = _on_folds(journey, ordered, scorer, splits, keeps_cost), []
         else:
@@ -131,10 +134,13 @@ def choose(
 def _on_folds(
     journey: Journey, penalties: list[Penalty], scorer: Scorer, splits: list[Split], keeps_cost: bool
 ) -> Array:
-    objective, scores = journey.course.view.objective, []
-    for counts, held_out in splits:
+    objective, folds, scores = journey.course.view.objective, [], []
+    for counts, _ in splits:
         share = objective.ranks.sum(float(np.einsum("j,j", objective.host_mass, counts))) if keeps_cost else 1.0
-        own: list[Penalty] = [ElasticNet(l1, l2 / share) for l1, l2 in map(_strengths, penalties)]
+        own = [each.with_strengths(each.strengths[0], each.strengths[1] / share) for each in penalties]
+        folds.append(Fold(counts, own))
+    journey.course.expect(folds)
+    for (counts, own), (_, held_out) in zip(folds, splits, strict=True):
         scores.append(scorer([run.result() for run in journey.noted(journey.course.follow(own, counts))], held_out))
     return np.array(scores)
 
@@ -146,15 +152,3 @@ def _best_of(scores: Array) -> int:
     # Means that differ by rounding alone count as equal.
     highest = np.nanmax(means)
     return int(np.argmax(means >= highest - 1e-14 * min(abs(highest), 1e300)))
-
-
-def _strengths(penalty: Penalty) -> tuple[float, float]:
-    numbers = penalty.kernel_form()
-    assert numbers is not None
-    return numbers.l1, numbers.l2
-
-
-def _logger_of(problem: Problem, settings: Settings) -> TensorBoardLogger | None:
-    if settings.logger is not None and not isinstance(settings.logger, TensorBoardLogger):
-        raise TypeError(f"logger must be a TensorBoardLogger, got {type(settings.logger).__name__}.")
-    return settings.logger if objective_of(problem).ranks.rank == 0 else None

@@ -39,11 +39,17 @@ def splits_for(objective: Objective, folds: Any, seed: int) -> list[Split]:
 
 
 def class_numbers(objective: Objective) -> Array:
-    """Return each example's class by number, or zeros for regression."""
+    """Return each example's class by number, or zeros for regression and for several labels."""
     coded = objective.coded_targets
-    if not objective.loss.is_classification:
+    if not _has_classes(objective):
         return np.zeros(objective.num_examples, np.int64)
     return _arrays.to_host((coded.stored[:, 0] > 0).long() if coded.labels is None else coded.labels)
+
+
+def _has_classes(objective: Objective) -> bool:
+    return objective.loss.is_classification and (
+        objective.num_outputs == 1 or objective.coded_targets.labels is not None
+    )
 
 
 def _dealt(objective: Objective, count: int, seed: int) -> list[Split]:
@@ -79,6 +85,6 @@ def _checked(objective: Objective, number: int, split: Split) -> Split:
         raise ValueError(
             f"fold {number} has no {'held-out' if present else 'training'} example with a positive weight."
         )
-    if objective.loss.is_classification and present < 2:
+    if _has_classes(objective) and present < 2:
         raise ValueError(f"fold {number} trains on only one class. Use fewer folds, or stratified ones.")
     return split._replace(counts=split.counts + _TRACE * ~is_present[labels])

@@ -12,10 +12,13 @@ from torch_erm_kernels.interface import Array
 
 from .. import _arrays, _checks
 from .._intercept import with_best_intercept
-from .._penalties import ElasticNet, Penalty
-from .._problem import Problem, objective_of
+from .._loss import has_log_link
+from .._objective import Objective, Point
+from .._penalties import Penalty
+from .._problem import Problem, objective_of, penalty_at, restated
 from .._survey import evaluated, is_large
-from ._start import cold_start
+from ._course import Course
+from ._settings import Settings
 from ._view import View, features_that_occur
 
 Strengths: TypeAlias = Iterable[float] | str | None
@@ -26,6 +29,9 @@ _L1_REACH_WIDE = 1e-2
 _L1_REACH_TALL = 1e-3
 # So that rounding leaves no weight at the first value.
 _ABOVE = 1 + 1e-9
+_ABOVE_A_FIT = 1 + 1e-4
+# This multiple of the first value holds the penalised weights at 0, however the others move.
+_FORBIDDING = 1e3
 _L2_VALUES = 20
 # For rows of unit spread, the last l2 is that of scikit-learn's C at this multiple of one over the smoothness.
 _LARGEST_COST = 1e3
@@ -48,7 +54,9 @@ def penalties_for(problem: Problem, l2: Strengths, l1: Strengths, total: float |
         raise ValueError("give l2 or l1, or as many values of the one as of the other.")
     objective.ranks.require_agreement(l2=given.get("l2"), l1=given.get("l1"))
     fixed = {"l1": problem.l1, "l2": problem.l2}
-    return [ElasticNet(**fixed | dict(zip(given, each, strict=True))) for each in zip(*given.values(), strict=True)]
+    return [
+        penalty_at(problem, **fixed | dict(zip(given, each, strict=True))) for each in zip(*given.values(), strict=True)
+    ]
 
 
 def _viewed(problem: Problem) -> View:
@@ -59,17 +67,30 @@ def _viewed(problem: Problem) -> View:
 
 def _l1_grid(problem: Problem, total: float) -> Array:
     """Start where the first weight is about to move."""
-    objective = _viewed(problem).objective
-    point = with_best_intercept(objective, evaluated(objective, *cold_start(objective)))
-    largest = float(abs(objective.gradient_at(point)[:-1]).max()) or 1.0
+    view, lasso = _viewed(problem), penalty_at(problem, 1.0, problem.l2)
+    objective = view.objective
+    point = with_best_intercept(objective, evaluated(objective, *objective.cold_start()))
+    largest = _entry_strength(view, lasso, point)
+    if not lasso.holds_all_at_zero:
+        # Some weights are not 0 under any l1, and come first.
+        stiff = penalty_at(problem, _FORBIDDING * largest, problem.l2)
+        course = Course(
+            restated(problem, objective_of(problem).but(penalty=stiff)), Settings(tol=1e-9, seed=0), [stiff]
+        )
+        (run,) = course.follow([stiff])
+        largest = _entry_strength(course.view, lasso, run.standing.best) * _ABOVE_A_FIT
     reach = _L1_REACH_WIDE if total < objective.data.width else _L1_REACH_TALL
     return _ABOVE * largest * np.geomspace(1, reach, _L1_VALUES)
+
+
+def _entry_strength(view: View, lasso: Penalty, point: Point) -> float:
+    return float(view.own_penalty(lasso).entry_strengths(view.objective.gradient_at(point)[:-1]).max()) or 1.0
 
 
 def _l2_grid(problem: Problem, total: float) -> Array:
     """Start where the penalty outweighs the loss's curvature in every direction."""
     objective = _viewed(problem).objective
-    smoothness = objective.loss.smoothness if objective.loss.smoothness < math.inf else 1.0
+    smoothness = _typical_curvature(objective)
     squares = _arrays.to_host(objective.column_squares)
     variances = squares - _arrays.to_host(objective.column_means) ** 2 * objective.fit_intercept
     variances = variances[variances > 64 * objective.epsilon * squares]
@@ -80,3 +101,11 @@ def _l2_grid(problem: Problem, total: float) -> Array:
     usual = variances.sum() if is_text else len(variances) * math.exp(np.log(variances).mean())
     largest = smoothness * float(variances.sum())
     return np.geomspace(largest, smoothness * usual / (_LARGEST_COST * max(total, 1)), _L2_VALUES)
+
+
+def _typical_curvature(objective: Objective) -> float:
+    if has_log_link(objective.loss):
+        return float(objective.mean(objective.targets).mean()) or 1.0
+    if objective.loss.needs_smoothing:
+        return 1 / objective.residual_size
+    return objective.loss.smoothness if objective.loss.smoothness < math.inf else 1.0

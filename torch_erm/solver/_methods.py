@@ -14,7 +14,7 @@ from ..optim._dfsdca import DFSDCA
 from ..optim._sdca import SDCA
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
-from ._start import cold_start, rough_start
+from ._start import rough_start
 
 METHODS = ("auto", "sdca", "adasdca", "adasdca+", "dfsdca", "coordinate_descent", "newton")
 
@@ -34,7 +34,7 @@ def build(problem: Problem, method: str, options: Options, start: Start | None, 
         return full_pass_method(objective, start or rough_start(objective, seed), tol, seed)
     if objective.room is not None:
         problem = restated(problem, objective.but(room=None))
-    params = parameters_at(start or cold_start(objective), problem.fit_intercept)
+    params = parameters_at(start or objective.cold_start(), problem.fit_intercept)
     if method == "coordinate_descent":
         return Epochs(BlockCoordinateDescent.for_problem(params, problem, sampler, backend=backend, seed=seed))
     if method == "dfsdca":

@@ -64,9 +64,13 @@ def settings_for_a_path(options: dict[str, Any]) -> Settings:
 class Journey(contextlib.ExitStack):
     """A course with one progress bar, and one complaint, for all of its solves."""
 
-    def __init__(self, problem: Problem, settings: Settings, penalties: list[Penalty], fits: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, penalties: list[Penalty], fits: int = 1, *, logs_epochs: bool = True
+    ) -> None:
         super().__init__()
-        self.course = Course(problem, dataclasses.replace(settings, progress=False), penalties, fits)
+        self.course = Course(problem, settings, penalties, fits)
+        logger = settings.logger if logs_epochs else None
+        self.course.settings = dataclasses.replace(self.course.settings, progress=False, logger=logger)
         is_first = objective_of(problem).ranks.rank == 0
         self.logger = settings.logger if is_first else None
         self._complaints: list[str] = []

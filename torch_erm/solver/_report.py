@@ -5,6 +5,7 @@ from __future__ import annotations
 from tqdm import tqdm
 
 from .._logging import TensorBoardLogger, write_metrics
+from .._objective import Objective
 from ..data._ranks import Ranks
 from ._run import Run
 
@@ -41,6 +42,8 @@ class Reporter:
 def shortfall(run: Run, method: str, epochs_name: str) -> str:
     standing, stopped = run.standing, f"stopped after {run.epoch} epochs"
     other = "" if method == "auto" else ", or use method='auto'"
+    if standing.has_no_optimum:
+        return f"{stopped}: {_why_no_optimum(run.objective)}, so unpenalised weights grow without limit. Set l2 > 0."
     if standing.is_within_tol:
         return (
             f"{stopped} within tol, but the objective depends so little on the weights that this does not settle the "
@@ -58,3 +61,9 @@ def shortfall(run: Run, method: str, epochs_name: str) -> str:
             reached += " Rounding hides any further progress."
         return f"{reached} That tol is out of {precision}'s reach: {remedy}."
     return f"{reached} Raise {epochs_name} or l2, or scale the features alike{other}."
+
+
+def _why_no_optimum(objective: Objective) -> str:
+    if objective.loss.is_classification:
+        return "the classes are separable, wholly or on some of the examples"
+    return "some examples with a count of 0 are separable from the rest"

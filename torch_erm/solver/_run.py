@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ import torch
 from .. import _arrays
 from .._arrays import Values
 from .._duality import best_bound, gap_between, rounding_allowance, stationarity
-from .._objective import Start
+from .._objective import Point, Start
 from .._problem import Problem, restated
 from .._survey import evaluated
 from ..errors import DivergenceError
@@ -22,10 +23,10 @@ from ..optim._as_methods import DualEpochs
 from ..optim._defaults import steps_one_by_one
 from ..shortcuts._interface import Attempts
 from ._auto import first_method, should_leave_dual
+from ._free_standing import FreeStanding
 from ._methods import Options, build
 from ._result import Record, Result
 from ._standing import Standing
-from ._start import cold_start
 from ._view import View
 
 # Rounding the weights is the limit once it accounts for all but this share of the gap.
@@ -77,7 +78,8 @@ class Run:
 
     @property
     def is_over(self) -> bool:
-        return self.standing.converged or self.limit is not None
+        standing = self.standing
+        return standing.converged or self.limit is not None or (standing.has_no_optimum and standing.is_within_tol)
 
     @property
     def is_in_blocks(self) -> bool:
@@ -108,7 +110,7 @@ class Run:
         """Take the method's iterate into account, and add a record. Unless ``thorough``, the bound may be loose."""
         glance = self._glance()
         if not self.history:
-            self.standing = Standing(self.objective, self.tol, glance.point)
+            self.standing = self._standing_at(glance.point)
             self._measure_cold_start()
         is_close = self.standing.is_worth_proving(glance)
         is_stalled = self.method_name == "newton" and self._is_stalled(glance)
@@ -143,6 +145,7 @@ class Run:
             loss=problem.loss,
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
+            is_multilabel=problem.is_multilabel,
             objective=standing.best.objective,
             gap=history[-1].gap,
             converged=standing.converged,
@@ -199,7 +202,7 @@ class Run:
         self._earlier_passes = state["earlier_passes"]
         self.history = [Record(*record) for record in state["history"]]
         self._began = time.perf_counter() - self.history[-1].seconds
-        self.standing = Standing(objective, self.tol, best)
+        self.standing = self._standing_at(best)
         self.standing.is_faint = state["is_faint"]
         self.standing.first_stationarity = state["first_stationarity"]
         duals = [] if self.is_in_blocks else duals
@@ -218,6 +221,15 @@ class Run:
             weight = view.kept(wide)
         start = Start(*(_arrays.contiguous(self.objective.own(tensor)) for tensor in (weight, bias)))
         return start if is_same_view else start._replace(bias=view.own_bias(start))
+
+    def _standing_at(self, point: Point) -> Standing:
+        objective = self.objective
+        if not objective.has_free_weights:
+            return Standing(objective, self.tol, point)
+        is_cold = not (self._is_warm or self.history or point.weight.any())
+        return FreeStanding(
+            objective, self.tol, point, point if is_cold else evaluated(objective, *objective.cold_start())
+        )
 
     def _use(self, name: str, start: Start | None) -> None:
         self.method_name = name
@@ -255,7 +267,7 @@ class Run:
         """Without a gap or a ridge, progress is relative to the start, and a warm one may have none left to make."""
         objective = self.objective
         if self._is_warm and not (self.standing.is_provable or objective.penalty.strong_convexity):
-            points = (evaluated(objective, *start) for start in (cold_start(objective), self.best))
+            points = (evaluated(objective, *start) for start in (objective.cold_start(), self.best))
             measures = (stationarity(objective, point, objective.gradient_at(point)) for point in points)
             cold, warm = measures
             self.standing.first_stationarity = cold or warm
@@ -270,11 +282,12 @@ class Run:
 
     def _round_best(self) -> None:
         """Round the best point to the precision in which it is returned, and make the objective that point's."""
+        self.standing.shorten()
         standing, view, exact = self.standing, self.view, self.standing.best
         if self._dtype == self.objective.mass_tensor.dtype and not view.shifts_bias:
             self._returned_bias = exact.bias
             return
-        weight = self._rounded(exact.weight)
+        weight = self._rounded(exact.weight, self.objective.penalty.clipped)
         self._returned_bias = self._rounded(view.users_bias(Start(weight, exact.bias)))
         bias = view.own_bias(Start(weight, self._returned_bias))
         has_moved = weight is not exact.weight and bool((weight != exact.weight).any())
@@ -289,9 +302,9 @@ class Run:
         if not standing.converged and exact_gap <= _SHARE_BEFORE_ROUNDING * standing.gap < math.inf:
             self.limit = self._dtype
 
-    def _rounded(self, values: Values) -> Values:
+    def _rounded(self, values: Values, allowed: Callable[[Values], Values] = lambda values: values) -> Values:
         rounded = _arrays.in_precision(values, self._dtype)
-        return values if rounded is values else self.objective.own(rounded)
+        return values if rounded is values else self.objective.own(allowed(rounded))
 
     def _returned(self, values: Values) -> torch.Tensor:
         tensor = _arrays.as_tensor(values)

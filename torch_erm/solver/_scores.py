@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays, _checks
-from .._loss import formulas_of
+from .._loss import formulas_of, has_log_link
 from .._objective import Objective
 from ..data._blocks import spans_of
 from ._result import Result
@@ -48,6 +48,8 @@ def _weighted_sums(objective: Objective, score: str, results: list[Result], rows
     for part in spans_of(len(rows), max(int(_BLOCK / numbers), _FEWEST_ROWS)):
         index = _arrays.upload(rows[part], mass)
         outputs = data.block(index, mass.dtype).times(weight).add_(bias).view(len(index), count, -1)
+        if objective.offset is not None:
+            outputs += objective.offset[index, None]
         total += mass[index] @ _by_example(objective, score, outputs, objective.coded_targets.rows(index, mass.dtype))
     return _arrays.to_host(total).astype(np.float64)
 
@@ -55,9 +57,10 @@ def _weighted_sums(objective: Objective, score: str, results: list[Result], rows
 def _by_example(objective: Objective, score: str, outputs: Tensor, targets: Tensor) -> Tensor:
     """``outputs`` are examples × models × outputs."""
     if score == "squared_error":
+        outputs = outputs.exp_() if has_log_link(objective.loss) else outputs
         return outputs.sub_(targets[:, None]).square_().mean(2).neg_()
-    if score == "accuracy" and outputs.shape[2] == 1:
-        return ((outputs[:, :, 0] > 0) == (targets > 0)).to(outputs.dtype)
+    if score == "accuracy" and objective.coded_targets.labels is None:
+        return ((outputs > 0) == (targets[:, None] > 0)).all(2).to(outputs.dtype)
     if score == "accuracy":
         return (outputs.argmax(2) == targets.argmax(1, keepdim=True)).to(outputs.dtype)
     repeated = targets[:, None].expand_as(outputs).flatten(0, 1)

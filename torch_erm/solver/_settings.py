@@ -9,10 +9,11 @@ from torch_erm_kernels import get_backend
 
 from .. import _checks
 from .._files import FilePath
+from .._free_columns import MOST_FREE, has_few_free
 from .._logging import TensorBoardLogger
 from .._model import LinearModel
 from .._objective import Objective
-from .._penalties import ElasticNet, Penalty
+from .._penalties import Penalty
 from ..samplers._base import BaseSampler
 from ._auto import suits_the_host
 from ._memory import memory_limit, room_for_blocks, whole_arrays_fit
@@ -51,8 +52,10 @@ class Settings:
             _checks.choice("method", method, METHODS)
             if self.sampler is not None and method not in ("auto", "sdca", "dfsdca", "coordinate_descent"):
                 raise ValueError(f"method={method!r} takes no sampler.")
-            if ElasticNet() in penalties and objective.loss.is_convex:
-                raise ValueError("solve needs l2 > 0 or l1 > 0: with no penalty at all, no gap can prove its accuracy.")
+            is_free = objective.loss.is_convex and not all(penalty.is_coercive for penalty in penalties)
+            if is_free and (method not in ("auto", "newton") or self.sampler is not None):
+                asked = "a sampler" if self.sampler is not None else f"method={method!r}"
+                raise ValueError(f"{asked} needs l2 > 0 or l1 > 0 on every weight. With no penalty, use method='auto'.")
             if self.logger is not None and not isinstance(self.logger, TensorBoardLogger):
                 raise TypeError(f"logger must be a TensorBoardLogger, got {type(self.logger).__name__}.")
             seed = _checks.seed_or_default(self.seed)
@@ -82,4 +85,10 @@ class Settings:
         objective = objective.but(
             room=room_for_blocks(objective, used, limit, fits=fits, may_use_blocks=may_use_blocks)
         )
-        return View.narrowed(objective, features), Options(self.backend, self.seed, self.sampler, fits)
+        view = View.narrowed(objective, features)
+        if objective.has_free_weights and objective.loss.needs_smoothing and not has_few_free(view.objective):
+            raise ValueError(
+                f"the {objective.loss.name} loss needs a penalty here: without one it takes at most {MOST_FREE} "
+                "features, and not many more than there are examples."
+            )
+        return view, Options(self.backend, self.seed, self.sampler, fits)

@@ -32,6 +32,7 @@ class Standing:
 
     Attributes:
         is_faint: Whether the gap has been within ``tol``, but too large to vouch for the predictions.
+        has_no_optimum: Whether the objective is known to fall for ever.
     """
 
     def __init__(self, objective: Objective, tol: float, point: Point) -> None:
@@ -44,6 +45,7 @@ class Standing:
         self.is_proved = False
         self.is_faint = False
         self.converged = False
+        self.has_no_optimum = False
         self.stationarity = self.first_stationarity = math.inf
         self._best_is_fresh = False
         self._cancellation = 0.0
@@ -55,7 +57,7 @@ class Standing:
     @property
     def is_within_tol(self) -> bool:
         if self.is_provable:
-            return self.gap <= self._tol * abs(self.best.objective)
+            return self.gap <= self._goal(self.best.objective)
         # With a strongly convex penalty, this is the gap that a convex loss would have at the same gradient.
         if ridge := self._objective.penalty.strong_convexity:
             return self.stationarity <= self._tol * ridge * abs(self.best.objective)
@@ -69,7 +71,7 @@ class Standing:
 
     def is_worth_proving(self, glance: Glance) -> bool:
         value = glance.point.objective
-        goal = max(self._tol * abs(value), rounding_allowance(self._objective, value) / 8)
+        goal = max(self._goal(value), rounding_allowance(self._objective, value) / 8)
         has_no_estimate = not self.is_provable and glance.gap == math.inf
         return glance.proof is not None or has_no_estimate or self.is_faint or glance.gap <= goal
 
@@ -105,6 +107,9 @@ class Standing:
         self.best = point
         self.converged = self.converged and self.is_within_tol
 
+    def shorten(self) -> None:
+        """Of all points that predict as the best one does, take that with the shortest weights."""
+
     def go_on_with(self, objective: Objective, best: Point) -> None:
         """Take the same objective and best point in another form."""
         self._objective = objective
@@ -112,6 +117,9 @@ class Standing:
 
     def stored_bound(self) -> Bound:
         return self.bound._replace(duals=None if self.bound.duals is None else _arrays.as_tensor(self.bound.duals))
+
+    def _goal(self, value: float) -> float:
+        return self._tol * abs(value)
 
     def _predicts_as_the_optimum(self) -> bool:
         objective, ridge = self._objective, self._objective.penalty.strong_convexity

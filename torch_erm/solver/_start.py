@@ -9,7 +9,7 @@ from torch_erm_kernels import Batches, cpu
 from torch_erm_kernels.interface import SdcaSettings, SdcaState
 
 from .. import _arrays
-from .._loss import ignores_common_shift, is_compiled
+from .._loss import ignores_common_shift
 from .._model import LinearModel
 from .._objective import Objective, Start
 from .._problem import as_parameter
@@ -21,19 +21,16 @@ _TEST_EXAMPLES = 1000
 _CLEARLY_BETTER = 0.6
 
 
-def cold_start(objective: Objective) -> Start:
-    return Start(objective.zeros(objective.data.width, objective.num_outputs), objective.best_constant())
-
-
 def rough_start(objective: Objective, seed: int) -> Start:
     """Return the cold start or, where they clearly beat it, the weights after SDCA steps on a few of the examples.
 
     Newton's method spends its first iterations finding out which examples are easy. Where most are, this is cheaper.
     """
-    cold, n, loss = cold_start(objective), objective.num_examples, objective.loss
+    cold, n, loss = objective.cold_start(), objective.num_examples, objective.loss
     ridge = objective.penalty.strong_convexity
     has_easy_examples = loss.is_classification and loss.has_conjugate and not loss.needs_smoothing
-    has_steps = objective.data.on_host and objective.ranks.size == 1 and is_compiled(loss) and objective.room is None
+    has_steps = objective.data.on_host and objective.ranks.size == 1 and objective.has_compiled_steps
+    has_steps = has_steps and objective.room is None
     has_steps = has_steps and objective.penalty.is_quadratic and ridge > 0
     if not (has_easy_examples and has_steps) or n < 2 * _TEST_EXAMPLES:
         return cold
@@ -65,4 +62,4 @@ def start_from(model: LinearModel, view: View) -> Start:
     bias = view.own_bias(Start(weight, bias)) * objective.fit_intercept
     if ignores_common_shift(objective.loss) and objective.penalty.is_quadratic:
         weight -= objective.penalty.best_common_shift(weight)
-    return Start(weight, bias)
+    return Start(objective.penalty.clipped(weight), bias)

@@ -19,6 +19,7 @@ from torch_erm_kernels.interface import Array
 from .. import _arrays
 from .._loss import depends_on_residual
 from .._objective import Objective, Start
+from .._penalties import Penalty
 from ..data import _in_place
 from ..data._centres import centres_for
 from ..data._operator import Operator
@@ -66,6 +67,9 @@ class View:
     def showing(self, objective: Objective) -> View:
         """Return the view of an objective on the same variables."""
         return View(objective, self.width, self.features, self.centres, self.level)
+
+    def own_penalty(self, penalty: Penalty) -> Penalty:
+        return penalty if self.features is None else penalty.restricted(self.features)
 
     @property
     def shifts_bias(self) -> bool:
@@ -120,6 +124,9 @@ def _halves(values: Array) -> tuple[Array, Array]:
 
 def features_that_occur(objective: Objective) -> Array | None:
     """Return the columns that are not empty on every rank, or ``None`` if they are most of them."""
+    # A box may keep an empty column's weight from 0. All ranks have the same.
+    if not objective.penalty.allows_zero:
+        return None
     found = objective.ranks.gather(_own_features(objective.data))
     parts = [part for part in found if part is not None]
     if len(parts) < len(found):

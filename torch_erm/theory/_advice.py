@@ -11,7 +11,6 @@ import numpy as np
 from torch_erm_kernels.cpu import statistics
 
 from .. import _checks
-from .._loss import is_compiled
 from .._problem import Problem, objective_of
 from ._design import Design
 from ._steps import difficulty, ridge, row_design, too_slow
@@ -117,12 +116,12 @@ def _loop_advice(problem: Problem, design: Design) -> str | None:
 
 
 def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
-    if not is_compiled(problem.loss) and problem.loss.smoothness == math.inf:
+    if problem.loss.smoothness == math.inf and not problem.loss.needs_smoothing:
         return "primal", "The loss states no smoothness, which the stochastic methods need: use solve."
     if not problem.loss.is_convex:
         return "primal", "The loss is not convex, so there is no dual: use DFSDCA or BlockCoordinateDescent."
     if problem.loss.needs_smoothing:
-        return "dual", "The hinge loss is not smooth, so work on the dual, with SDCA."
+        return "dual", f"The {problem.loss.name} loss is not smooth, so work on the dual, with SDCA."
     if problem.l2 == 0:
         return "primal", "Without l2 the dual is not smooth, so work on the primal, with BlockCoordinateDescent."
     if primal < dual:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_erm_kernels.interface import Array
 
 from .. import _checks
+from .._loss import is_compiled
 from .._problem import Problem, objective_of, require_problem
 from ._design import Design
 from ._laws import Law
@@ -54,7 +55,7 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
 def require_dual_free(problem: Problem) -> None:
     if problem.loss.needs_smoothing:
         raise ValueError(
-            "dfSDCA has no safe step for the hinge loss, which is not smooth. Use SDCA or 'smoothed_hinge'."
+            f"dfSDCA has no safe step for the {problem.loss.name} loss, which is not smooth. Use SDCA, or a smooth one."
         )
     if problem.l2 == 0:
         raise ValueError("dfSDCA needs l2 > 0. Use BlockCoordinateDescent for a problem without it.")
@@ -72,9 +73,9 @@ def too_slow(rate: float) -> str | None:
 
 def require_smoothness(problem: Problem, what: str) -> None:
     if problem.loss.smoothness == math.inf:
-        raise ValueError(
-            f"{what} needs a bound on the loss's second derivative: give {problem.loss.name} a smoothness."
-        )
+        name = problem.loss.name
+        remedy = f"{name} has none, so use solve" if is_compiled(problem.loss) else f"give {name} a smoothness"
+        raise ValueError(f"{what} needs a bound on the loss's second derivative: {remedy}.")
 
 
 def law_for(count: int, sampler: HasLaw, what: str = "examples") -> Law:

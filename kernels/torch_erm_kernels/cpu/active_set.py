@@ -1,4 +1,6 @@
-"""The exact minimiser of a quadratic plus an L1 penalty, by adding and dropping one coordinate at a time.
+"""The exact minimiser of a quadratic plus an L1 penalty within limits, by adding and dropping one coordinate at a time.
+
+The members are the coordinates that are on neither a kink nor a limit. ``signs`` has their side of 0, and 0 for others.
 
 ``factor`` is the lower Cholesky factor of the Hessian on ``members``, its diagonal raised by the share ``_JITTER``.
 Where the members are collinear, the step then runs along their null direction until one of them reaches 0.
@@ -7,6 +9,7 @@ Where the members are collinear, the step then runs along their null direction u
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +17,7 @@ import torch
 from ..interface import Array
 from .dense import SMALL
 from .jit import helper, kernel
+from .lasso import within
 from .rows import unsigned
 
 _JITTER = 1e-12
@@ -31,15 +35,15 @@ class Factor:
         self.members = np.empty(0, dtype=np.int64)
         self.count = 0
 
-    def move_to(self, hessian: Array, x: Array, l1: Array, scratch: Array) -> int:
+    def move_to(self, hessian: Array, point: Any, scratch: Array) -> int:
         """Make the coordinates in use the members. Return for how many the factor is ready; the steps add the rest."""
-        size, count = len(x), self.count
+        size, count = len(hessian), self.count
         if size > len(self.members):
             lower, members = np.empty((size, size)), np.empty(size, dtype=np.int64)
             lower[:count, :count] = self.lower[:count, :count]
             members[:count] = self.members[:count]
             self.lower, self.members = lower, members
-        ready, self.count = _list_members(self.lower, self.members, count, (x, l1), scratch)
+        ready, self.count = _list_members(self.lower, self.members, count, point, scratch)
         return (
             ready
             if ready or self.count <= SMALL
@@ -48,13 +52,19 @@ class Factor:
 
 
 def minimise_exactly(
-    hessian: Array, gradient: Array, x: Array, l1: Array, enough: float, most_steps: int, factor: Factor
+    hessian: Array,
+    gradient: Array,
+    x: Array,
+    penalty: tuple[Array, Any],
+    enough: float,
+    most_steps: int,
+    factor: Factor,
 ) -> bool:
     """Change ``x``, keeping ``gradient`` current, until no violation exceeds ``enough``. Tell whether it got there."""
-    scratch = np.empty((3, len(x)))
-    counts = factor.move_to(hessian, x, l1, scratch), factor.count, most_steps
+    scratch, point = np.empty((3, len(x))), (x, np.empty(len(x)), *penalty)
+    counts = factor.move_to(hessian, point, scratch), factor.count, most_steps
     arrays = factor.lower, factor.members, scratch
-    is_done, factor.count = _steps(hessian, gradient, x, l1, np.sign(x), *arrays, counts, float(enough))
+    is_done, factor.count = _steps(hessian, gradient, point, *arrays, counts, float(enough))
     return is_done
 
 
@@ -112,26 +122,37 @@ def _remove(factor: Array, members: Array, gone: int, count: int, cosines: Array
         factor[row, row] = length
 
 
+@helper
+def _end_towards(direction: float, sign: float, l1: float, limits: Array | None, i: int) -> float:
+    """Return the kink or the limit that a member meets first."""
+    return within(0.0 if l1 > 0 and sign * direction < 0 else math.copysign(math.inf, direction), limits, i)
+
+
+@helper
+def _side_towards(direction: float, x: float) -> float:
+    return math.copysign(1.0, x if x != 0 else direction)
+
+
 @kernel
-def _list_members(
-    factor: Array, members: Array, count: int, point: tuple[Array, Array], scratch: Array
-) -> tuple[int, int]:
+def _list_members(factor: Array, members: Array, count: int, point: Any, scratch: Array) -> tuple[int, int]:
     """Return how many of the old members have kept their rows, and how many there are now."""
-    (x, l1), is_listed, changes = point, scratch[2], 0
+    (x, signs, l1, limits), is_listed, changes = point, scratch[2], 0
     for i in range(len(x)):
         is_listed[i] = 0
+        is_inside = within(-math.inf, limits, i) < x[i] < within(math.inf, limits, i)
+        signs[i] = _side_towards(1.0, x[i]) if is_inside and (x[i] != 0 or l1[i] == 0) else 0.0
     for place in range(count):
         is_listed[members[place]] = 1
     for i in range(len(x)):
-        changes += (x[i] != 0 or l1[i] == 0) != (is_listed[i] == 1)
+        changes += (signs[i] != 0) != (is_listed[i] == 1)
     count *= changes <= _FEW_CHANGES
     for place in range(count - 1, -1, -1):
-        if x[members[place]] == 0 and l1[members[place]] != 0:
+        if signs[members[place]] == 0:
             _remove(factor, members, place, count, scratch[0], scratch[1])
             count -= 1
     total = count
     for i in range(len(x)):
-        if (x[i] != 0 or l1[i] == 0) and not (is_listed[i] and changes <= _FEW_CHANGES):
+        if signs[i] != 0 and not (is_listed[i] and changes <= _FEW_CHANGES):
             members[total] = i
             total += 1
     return count, total
@@ -141,15 +162,14 @@ def _list_members(
 def _steps(
     hessian: Array,
     gradient: Array,
-    x: Array,
-    l1: Array,
-    signs: Array,
+    point: Any,
     factor: Array,
     members: Array,
     scratch: Array,
     counts: tuple[int, int, int],
     enough: float,
 ) -> tuple[bool, int]:
+    x, signs, l1, limits = point
     factored, count, most_steps = counts
     step, refinements, newest = scratch[0], 0, -1
     for place in range(factored, count):
@@ -159,15 +179,16 @@ def _steps(
             step[place] = -gradient[members[place]] - l1[members[place]] * signs[members[place]]
         _forward(factor, step, count)
         _backward(factor, step, count)
-        length, blocking = 1.0, -1
+        length, blocking, stop = 1.0, -1, 0.0
         for place in range(count):
             i = members[place]
-            if l1[i] > 0 and signs[i] * step[place] < 0 and abs(x[i]) <= length * abs(step[place]):
-                length, blocking = abs(x[i] / step[place]), place
+            end = _end_towards(step[place], signs[i], l1[i], limits, i)
+            if step[place] != 0 and abs(end - x[i]) <= length * abs(step[place]):
+                length, blocking, stop = abs((end - x[i]) / step[place]), place, end
         for place in range(count):
             i = members[place]
-            change = -x[i] if place == blocking else length * step[place]
-            x[i] += change
+            change = stop - x[i] if place == blocking else length * step[place]
+            x[i] = stop if place == blocking else within(x[i] + change, limits, i)
             for other in range(len(x)):
                 gradient[other] += change * hessian[i, other]
         if blocking >= 0:
@@ -180,14 +201,17 @@ def _steps(
             continue
         entering, best, left = -1, 0.0, 0.0
         for at in range(len(x)):
-            excess = abs(gradient[at]) - l1[at]
-            if signs[at] != 0 or l1[at] == 0:
+            if signs[at] != 0:
                 left = max(left, abs(gradient[at] + l1[at] * signs[at]))
-            elif excess > enough and excess * excess > best * hessian[at, at]:
-                entering, best = at, excess * excess / hessian[at, at]
+                continue
+            slope = gradient[at] + l1[at] * _side_towards(-gradient[at], x[at])
+            is_open = within(math.copysign(math.inf, -slope), limits, at) != x[at]
+            is_downhill = x[at] != 0 or slope * gradient[at] > 0
+            if is_open and is_downhill and abs(slope) > enough and slope * slope > best * hessian[at, at]:
+                entering, best = at, slope * slope / hessian[at, at]
         if entering >= 0:
             members[count] = newest = entering
-            signs[entering] = -1.0 if gradient[entering] > 0 else 1.0
+            signs[entering] = _side_towards(-gradient[entering], x[entering])
             _extend(hessian, factor, members, count)
             count, refinements = count + 1, 0
         elif left <= enough or refinements == _MOST_REFINEMENTS:

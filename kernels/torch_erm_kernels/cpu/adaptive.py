@@ -11,7 +11,7 @@ from ..interface import Array, Batches, Examples, SdcaSettings, SdcaState
 from ..reference.steps import soft_threshold
 from .jit import kernel
 from .linear import gather
-from .losses import HINGE, Loss, as_numbers, residue, to_derivatives
+from .losses import Loss, as_numbers, has_kink, residue, to_derivatives
 from .rows import count_of, flat, outputs_of
 from .sdca import sdca_steps
 
@@ -43,7 +43,7 @@ def _residue_scores(
     y, mass, curvature, loss = data
     k = count_of(outputs)
     for j in range(len(scores)):
-        if loss[0] != HINGE:
+        if not has_kink(loss):
             to_derivatives(loss, z, j * k, y, j, outputs)
         squares = 0.0
         for at in range(j * k, j * k + k):

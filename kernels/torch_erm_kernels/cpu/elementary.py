@@ -23,8 +23,8 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @ordered_helper
-def exp_of_negative(x: float) -> float:
-    """Return ``exp(x)`` for ``x <= 0``, to about one unit in the last place, but never below 1e-304."""
+def bounded_exp(x: float) -> float:
+    """Return ``exp(x)`` for ``x <= 700``, to about one unit in the last place, but never below 1e-304."""
     x = -700.0 if x < -700.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
     twos = shifted - _ROUNDER

@@ -16,7 +16,17 @@ from torch import Tensor
 from ..interface import Array, Examples, LossTerms
 from ..reference import losses as reference
 from .jit import helper, kernel
-from .losses import LOGISTIC, MULTINOMIAL, SQUARED_HINGE, Loss, as_numbers, conjugate, curvature, value_and_derivative
+from .losses import (
+    LOGISTIC,
+    MULTINOMIAL,
+    POISSON,
+    SQUARED_HINGE,
+    Loss,
+    as_numbers,
+    conjugate,
+    curvature,
+    value_and_derivative,
+)
 from .rows import count_of, outputs_of, unsigned
 from .threads import in_threads
 
@@ -120,6 +130,8 @@ def _losses(
         return _loss_loop((LOGISTIC, 0.0), arrays, step, k, start, stop)
     if loss[0] == SQUARED_HINGE:
         return _loss_loop((SQUARED_HINGE, 0.0), arrays, step, k, start, stop)
+    if loss[0] == POISSON:
+        return _loss_loop((POISSON, 0.0), arrays, step, k, start, stop)
     return _loss_loop(loss, arrays, step, k, start, stop)
 
 

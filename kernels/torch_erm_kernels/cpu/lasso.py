@@ -1,14 +1,28 @@
-"""Coordinate descent on a quadratic plus an L1 penalty, over a working set of columns."""
+"""Coordinate descent on a quadratic plus an L1 penalty, over a working set of columns.
+
+``limits`` has a lower and an upper one for each coordinate, as its two rows, or is ``None``.
+"""
 
 from __future__ import annotations
 
+from typing import Any
+
 from ..interface import Array
-from .jit import kernel
+from .jit import helper, kernel
 from .rows import Rows, row_add, row_dot, shrink
 
 
+@helper
+def within(value: float, limits: Array | None, i: int) -> float:
+    if limits is None:
+        return value
+    return min(max(value, limits[0, i]), limits[1, i])
+
+
 @kernel
-def gram_sweeps(hessian: Array, gradient: Array, x: Array, l1: Array, sweeps: int, enough: float) -> float:
+def gram_sweeps(
+    hessian: Array, gradient: Array, x: Array, l1: Array, limits: Array | None, sweeps: int, enough: float
+) -> float:
     """Sweep over ``x``, keeping ``gradient`` current, until no step is worth ``enough``. Return the last sweep's worst.
 
     A step's worth is the size of the subgradient that it removes.
@@ -18,7 +32,7 @@ def gram_sweeps(hessian: Array, gradient: Array, x: Array, l1: Array, sweeps: in
         worst = 0.0
         for i in range(len(x)):
             curvature = hessian[i, i]
-            moved = shrink(curvature * x[i] - gradient[i], l1[i]) / curvature
+            moved = within(shrink(curvature * x[i] - gradient[i], l1[i]) / curvature, limits, i)
             change = moved - x[i]
             if change != 0:
                 x[i], worst = moved, max(worst, abs(change) * curvature)
@@ -37,21 +51,21 @@ def scale_columns(columns: Rows, factors: Array) -> Rows:
 
 
 @kernel
-def column_sweep(
-    columns: Rows, order: Array, data: tuple[Array, Array], x: Array, image: Array, l1: float, l2: float
-) -> float:
+def column_sweep(columns: Rows, order: Array, data: tuple[Array, Array], x: Array, image: Array, penalty: Any) -> float:
     """Like ``gram_sweeps``, once, with the Hessian given as ``AᵀA``, and ``image = A (x - start)`` kept current.
 
-    ``data`` holds the data term's gradient at the start, and the Hessian's diagonal.
+    ``data`` holds the data term's gradient at the start, and the Hessian's diagonal. ``penalty`` has each
+    coordinate's l1 and l2, and the limits.
     """
     gradient, diagonal = data
+    l1, l2, limits = penalty
     worst = 0.0
     for i in order:
         slope = gradient[i] + row_dot(columns, i, image, None)
-        moved = shrink(diagonal[i] * x[i] - slope, l1) / (diagonal[i] + l2)
+        moved = within(shrink(diagonal[i] * x[i] - slope, l1[i]) / (diagonal[i] + l2[i]), limits, i)
         if moved != x[i]:
             row_add(columns, i, moved - x[i], image)
-            x[i], worst = moved, max(worst, abs(moved - x[i]) * (diagonal[i] + l2))
+            x[i], worst = moved, max(worst, abs(moved - x[i]) * (diagonal[i] + l2[i]))
     return worst
 
 

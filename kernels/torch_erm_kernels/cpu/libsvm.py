@@ -21,25 +21,30 @@ class Fault(enum.IntEnum):
     REPEAT = 5
     LIMIT = 6
     ZERO = 7
+    TAGS = 8
 
 
 class Parsed(NamedTuple):
-    """A block's examples and its number of lines; or a fault, its token's offset, and the lines before it."""
+    """A block's examples and its number of lines; or a fault, its token's offset, and the lines before it.
+
+    Where examples have lists of labels, ``tags`` has those one after the other, and ``labels`` their lengths.
+    """
 
     labels: Array
     lengths: Array
     indices: Array
     values: Array
+    tags: Array
     lines: int
     fault: Fault
     fault_at: int
 
 
-_NONE, _LABEL, _NO_LABEL, _PAIR, _VALUE, _, _LIMIT, _ZERO = map(int, Fault)
-_SPACE, _TAB, _CR, _LF, _HASH, _COLON, _DIGIT_ZERO, _Q, _I, _D, _END_OF_FILE = b" \t\r\n#:0qid\x1a"
+_NONE, _LABEL, _NO_LABEL, _PAIR, _VALUE, _, _LIMIT, _ZERO, _TAGS = map(int, Fault)
+_SPACE, _TAB, _CR, _LF, _HASH, _COLON, _COMMA, _DIGIT_ZERO, _Q, _I, _D, _END_OF_FILE = b" \t\r\n#:,0qid\x1a"
 
 
-def parse(block: bytes, lowest_index: int, max_index: int, largest_value: float) -> Parsed:
+def parse(block: bytes, lowest_index: int, max_index: int, largest_value: float, has_lists: bool = False) -> Parsed:
     """Parse text that ends in a line break."""
     text = np.frombuffer(block, dtype=np.uint8)
     if len(text) and text[-1] not in (_CR, _LF):
@@ -48,8 +53,9 @@ def parse(block: bytes, lowest_index: int, max_index: int, largest_value: float)
     labels, lengths = np.empty(most_rows), np.empty(most_rows, dtype=np.int64)
     indices, values, starts = np.empty(most_entries, np.int64), np.empty(most_entries), np.empty(most_entries, np.int64)
     doubts = np.empty((most_rows + most_entries, 3), dtype=np.int64)
+    tags = np.empty(most_rows + np.count_nonzero(text == _COMMA) if has_lists else 0, np.int64)
     rows, entries, lines, doubted, in_order, fault, fault_at = _parse(
-        text, labels, lengths, indices, values, starts, doubts, lowest_index, max_index
+        text, labels, tags if has_lists else None, lengths, indices, values, starts, doubts, lowest_index, max_index
     )
     faults = [(fault_at, Fault(fault))] if fault else []
     for place, start, stop in doubts[:doubted].tolist():
@@ -70,7 +76,8 @@ def parse(block: bytes, lowest_index: int, max_index: int, largest_value: float)
     fault_at, fault = min(faults, default=(0, Fault.NONE))
     if fault:
         lines = len((block[:fault_at] + b"x").splitlines()) - 1
-    return Parsed(labels, lengths, indices, values, lines, fault, fault_at)
+    tags = tags[: int(labels.sum()) if has_lists else 0]
+    return Parsed(labels, lengths, indices, values, tags, lines, fault, fault_at)
 
 
 @exact_helper
@@ -108,10 +115,31 @@ def _ends_token(text: Array, at: int) -> bool:
     return _blank_length(text, at) > 0 or _ends_line(text[at])
 
 
+@exact_helper
+def _read_tags(text: Array, start: int, tags: Array, first: int, largest: int) -> tuple[int, int]:
+    """Read a list such as ``1,4,7``, or none before a feature. Return its end, and its length or else -1."""
+    if text[start] == _Q:
+        return start, 0
+    at, count = start, 0
+    while True:
+        number, at, status = read_number(text, at)
+        after = _skip_blanks(text, at)
+        if count == 0 and text[after] == _COLON:
+            return start, 0
+        if status == INVALID or status == IN_DOUBT or not 0 <= number <= largest or number != int(number):
+            return start, -1
+        tags[first + count] = int(number)
+        count += 1
+        if text[after] != _COMMA:
+            return (after, count) if _ends_token(text, at) else (start, -1)
+        at = _skip_blanks(text, after + 1)
+
+
 @exact_kernel
 def _parse(
     text: Array,
     labels: Array,
+    tags: Array | None,
     lengths: Array,
     indices: Array,
     values: Array,
@@ -121,9 +149,17 @@ def _parse(
     max_index: int,
 ) -> tuple[int, int, int, int, bool, int, int]:
     at, rows, entries, lines, doubted, in_order, fault, token = 0, 0, 0, 0, 0, True, _NONE, 0
+    tagged = 0
     while at < len(text) and fault == _NONE:
         first_entry, labelled, previous = entries, False, -1
         at = _skip_blanks(text, at)
+        if tags is not None:  # noqa: SIM102 - Numba drops the branch only on a test of its own.
+            if not _ends_line(text[at]):
+                at, count = _read_tags(text, at, tags, tagged, max_index)
+                if count < 0:
+                    return rows, entries, lines, doubted, in_order, _TAGS, at
+                labels[rows], labelled = count, True
+                tagged += count
         while not _ends_line(text[at]):
             token, index, is_query = at, 0, False
             if labelled:

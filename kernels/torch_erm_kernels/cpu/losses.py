@@ -5,11 +5,18 @@ from __future__ import annotations
 import math
 
 from ..interface import Array, LossCode, LossSpec
-from .elementary import exp_of_negative, log_of_one_plus, log_of_positive
-from .jit import helper
+from .elementary import bounded_exp, log_of_one_plus, log_of_positive
+from .jit import helper, ordered_helper
 from .rows import count_of, unsigned
 
-SQUARED, LOGISTIC, HINGE, SQUARED_HINGE, SMOOTHED_HINGE, HUBER, MULTINOMIAL, SIGMOID, CAUCHY, TUKEY = map(int, LossCode)
+_CODES = [int(code) for code in LossCode]
+SQUARED, LOGISTIC, HINGE, SQUARED_HINGE, SMOOTHED_HINGE, HUBER, MULTINOMIAL, SIGMOID, CAUCHY, TUKEY = _CODES[:10]
+POISSON, QUANTILE = _CODES[10:]
+
+# Within these predictions, a mean over a count that is not negligible stays among the normal numbers.
+_LOWEST_LOG_MEAN = -300.0
+_HIGHEST_LOG_MEAN = 400.0
+_NEGLIGIBLE_COUNT = 1e-100
 
 Loss = tuple[int, float]
 
@@ -21,6 +28,11 @@ def as_numbers(loss: LossSpec) -> Loss:
 @helper
 def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
+
+
+@helper
+def has_kink(loss: Loss) -> bool:
+    return loss[0] == HINGE or loss[0] == QUANTILE
 
 
 @helper
@@ -38,6 +50,10 @@ def derivative(loss: Loss, z: float, y: float) -> float:
         return -y * _clip((1 - y * z) / parameter, 0.0, 1.0)
     if code == HUBER:
         return _clip(z - y, -parameter, parameter)
+    if code == POISSON:
+        return math.exp(z) - y
+    if code == QUANTILE:
+        return 1 - parameter if z > y else -parameter if z < y else 0.0
     if code == SIGMOID:
         tail = math.exp(-abs(z))
         return -y * tail / ((1 + tail) * (1 + tail))
@@ -52,8 +68,10 @@ def derivative(loss: Loss, z: float, y: float) -> float:
 def value_and_derivative(loss: Loss, z: float, y: float) -> tuple[float, float]:
     code, parameter = loss
     if code == LOGISTIC:
-        tail = exp_of_negative(-abs(z))
+        tail = bounded_exp(-abs(z))
         return max(-y * z, 0.0) + log_of_one_plus(tail), -y * (tail if y * z > 0 else 1.0) / (1 + tail)
+    if code == POISSON:
+        return _poisson(z, y)
     slope = derivative(loss, z, y)
     if code == SIGMOID:
         return 1 / (1 + math.exp(y * z)), slope
@@ -65,9 +83,28 @@ def value_and_derivative(loss: Loss, z: float, y: float) -> tuple[float, float]:
     return slope * (z - y - _dual_convexity(loss) / 2 * slope), slope
 
 
+@ordered_helper
+def _poisson(z: float, y: float) -> tuple[float, float]:
+    """Through the ratio of the mean to the count, the loss keeps its digits where the two are large and close."""
+    mean = bounded_exp(_clip(z, _LOWEST_LOG_MEAN, _HIGHEST_LOG_MEAN))
+    ratio = mean / max(y, _NEGLIGIBLE_COUNT)
+    value = y * ((ratio - 1) - log_of_positive(ratio) + max(_LOWEST_LOG_MEAN - z, 0.0))
+    return (value if y > _NEGLIGIBLE_COUNT else mean) if z <= _HIGHEST_LOG_MEAN else math.inf, mean - y
+
+
+@ordered_helper
+def _poisson_conjugate(a: float, y: float) -> float:
+    mean, count = max(y - a, 0.0), max(y, _NEGLIGIBLE_COUNT)
+    far = log_of_positive(mean) - log_of_positive(count)
+    of_ratio = log_of_one_plus(-a / count) if abs(a) < count / 2 else far
+    return mean * of_ratio + a * (1 - log_of_positive(count))
+
+
 @helper
 def _dual_convexity(loss: Loss) -> float:
-    """The squared, Huber and hinge losses all have the conjugate ``this * a² / 2 - a y``, each on its own interval."""
+    """The piecewise quadratic losses all have the conjugate ``this * a² / 2 - a y``, each on its own interval."""
+    if loss[0] == QUANTILE:
+        return 0.0
     return loss[1] if loss[0] == HINGE or loss[0] == SMOOTHED_HINGE else 1.0
 
 
@@ -76,6 +113,8 @@ def conjugate(loss: Loss, a: float, y: float) -> float:
     if loss[0] == LOGISTIC:
         b = _clip(a * y, 0.0, 1.0)
         return abs(b) * log_of_positive(abs(b)) + (1 - b) * log_of_one_plus(-b)
+    if loss[0] == POISSON:
+        return _poisson_conjugate(a, y)
     return a * (_dual_convexity(loss) / 2 * a - y)
 
 
@@ -92,6 +131,8 @@ def curvature(loss: Loss, z: float, y: float, slope: float) -> float:
         return 1 / parameter if size > 0 and 1 - y * z <= parameter else 0.0
     if code == HUBER:
         return 1.0 if size < parameter else 0.0
+    if code == POISSON:
+        return max(slope + y, 0.0)
     if code == SIGMOID:
         return size
     # For Cauchy and Tukey, that of the quadratic which touches the loss from above.
@@ -110,14 +151,16 @@ def dual_step(loss: Loss, z: float, y: float, a: float, q: float) -> float:
         return _clip(a + (y - z - a) / (1 + q), -parameter, parameter)
     if code == SQUARED_HINGE:
         return y * max(y * (a + (y - z - a) / (1 + q)), 0.0)
+    if code == QUANTILE:
+        return _clip(a + (y - z) / max(q, 1e-30), parameter - 1, parameter)
     # The hinge is the smoothed hinge with gamma = 0.
     return y * _clip(y * (a + (y - z - parameter * a) / max(q + parameter, 1e-30)), 0.0, 1.0)
 
 
 @helper
 def residue(loss: Loss, z: float, slope: float, y: float, a: float, q: float) -> float:
-    # At the hinge's kink the derivative says nothing, but the step that is due does.
-    return dual_step(loss, z, y, a, q) - a if loss[0] == HINGE else a + slope
+    # At a kink the derivative says nothing, but the step that is due does.
+    return dual_step(loss, z, y, a, q) - a if has_kink(loss) else a + slope
 
 
 @helper

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..interface import Array, Examples
 from .jit import exact_kernel, helper, kernel
-from .losses import HINGE, LOGISTIC, SMOOTHED_HINGE, SQUARED_HINGE, Loss, as_numbers, residue
+from .losses import HINGE, LOGISTIC, QUANTILE, SMOOTHED_HINGE, SQUARED_HINGE, Loss, as_numbers, has_kink, residue
 from .rows import count_of, flat, outputs_of, unsigned
 
 # A team's visits are cut into this many stretches, each in random order.
@@ -68,7 +68,8 @@ def _give(loss: Loss, y: float, a: float, q: float) -> float:
         return 1.0 if share > 0 else 0.0
     if code == SMOOTHED_HINGE:
         return 1.0 if 0 < share < 1 else 0.0
-    return 1 / q if code == HINGE and 0 < share < 1 and q > 0 else 0.0
+    is_on_the_kink = (code == HINGE and 0 < share < 1) or (code == QUANTILE and loss[1] - 1 < a < loss[1] and a != 0)
+    return 1 / q if is_on_the_kink and q > 0 else 0.0
 
 
 @kernel
@@ -83,7 +84,7 @@ def _damped_scores(
 ) -> None:
     y, mass, q, loss = data
     k, residues, gives = count_of(outputs), 0.0, 1e-300
-    has_margin = loss[0] == HINGE or loss[0] == SQUARED_HINGE or loss[0] == SMOOTHED_HINGE
+    has_margin = has_kink(loss) or loss[0] == SQUARED_HINGE or loss[0] == SMOOTHED_HINGE
     for j in range(len(scores) if has_margin else 0):
         for at in range(j * k, j * k + k):
             give = _give(loss, y[at], duals[at], q[j])

@@ -9,9 +9,9 @@ import triton.language as tl
 from ..interface import LossCode
 from .launching import device_function
 
-SQUARED, LOGISTIC, HINGE, SQUARED_HINGE, SMOOTHED_HINGE, HUBER, MULTINOMIAL, SIGMOID, CAUCHY, TUKEY = (
-    tl.constexpr(int(code)) for code in LossCode
-)
+_CODES = [tl.constexpr(int(code)) for code in LossCode]
+SQUARED, LOGISTIC, HINGE, SQUARED_HINGE, SMOOTHED_HINGE, HUBER, MULTINOMIAL, SIGMOID, CAUCHY, TUKEY = _CODES[:10]
+POISSON, QUANTILE = _CODES[10:]
 TINY = tl.constexpr(2.0**-100)
 
 
@@ -66,6 +66,10 @@ def derivative(z: tl.tensor, y: tl.tensor, parameter: tl.tensor, live: tl.tensor
         slope = -y * positive_part(1 - y * z)
     elif LOSS == SMOOTHED_HINGE:
         slope = -y * clip((1 - y * z) / parameter, 0, 1)
+    elif LOSS == POISSON:
+        slope = tl.exp(z) - y
+    elif LOSS == QUANTILE:
+        slope = tl.where(z > y, 1 - parameter, tl.where(z < y, -parameter, 0))
     elif LOSS == SIGMOID:
         tail = tl.exp(-tl.abs(z))
         slope = -y * tail / ((1 + tail) * (1 + tail))
@@ -90,6 +94,14 @@ def value(
         terms = positive_part(1 - y * z)
     elif LOSS == SMOOTHED_HINGE:
         terms = slope * (z - y - parameter * slope / 2)
+    elif LOSS == POISSON:
+        # Through the ratio of the mean to the count, the loss keeps its digits where the two are large and close.
+        count = tl.where(y > 0, y, 1)
+        ratio = tl.exp(z) / count
+        near = y * (ratio - 1 - tl.log(tl.where(tl.abs(slope) < y / 2, ratio, 1)))
+        terms = tl.where(tl.abs(slope) < y / 2, near, slope - y * (z - tl.log(count)))
+    elif LOSS == QUANTILE:
+        terms = slope * (z - y)
     elif LOSS == SIGMOID:
         terms = _sigmoid(-y * z)
     elif LOSS == CAUCHY:
@@ -110,6 +122,12 @@ def conjugate(a: tl.tensor, y: tl.tensor, parameter: tl.tensor, live: tl.tensor,
         terms = _x_log_x(y - a)
     elif LOSS == HINGE or LOSS == SMOOTHED_HINGE:
         terms = a * (parameter * a / 2 - y)
+    elif LOSS == POISSON:
+        count = tl.where(y > 0, y, 1)
+        near = (y - a) * _log1p(tl.where(tl.abs(a) < y / 2, -a / count, 0)) - a * tl.log(count)
+        terms = tl.where(tl.abs(a) < y / 2, near, _x_log_x(y - a) - _x_log_x(y)) + a
+    elif LOSS == QUANTILE:
+        terms = -a * y
     else:
         terms = a * (a / 2 - y)
     return tl.where(live, terms, 0)
@@ -130,6 +148,8 @@ def dual_step(
         best = y * _logistic_step(tl.where(live, q * a * y - y * z, 0), q)
     elif LOSS == MULTINOMIAL:
         best = _multinomial_step(z, y, a, q, live)
+    elif LOSS == QUANTILE:
+        best = clip(a + (y - z) / tl.where(q > 0, q, TINY), parameter - 1, parameter)
     else:
         # The hinge is the smoothed hinge with a parameter of 0.
         best = y * clip(y * (a + (y - z - parameter * a) / tl.where(q + parameter > 0, q + parameter, TINY)), 0, 1)

@@ -11,7 +11,7 @@ from ..interface import Examples, LossCode, LossSpec, LossTerms
 
 
 class Formulas:
-    """A loss on (n, k) tensors. The dual methods exist for convex losses alone."""
+    """A loss on (n, k) tensors. Only convex losses have a conjugate, and of those all but Poisson's a dual step."""
 
     def __init__(self, parameter: float = 0.0) -> None:
         self.parameter = parameter
@@ -165,6 +165,49 @@ class _Multinomial(Formulas):
         return a + ((ratio + 1) / (q + 2)).clamp(max=1) * direction
 
 
+class _Poisson(Formulas):
+    """Half the deviance. The dual value is ``y`` minus a mean."""
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        is_positive = y > 0
+        excess = torch.where(is_positive, z - torch.where(is_positive, y, 1.0).log(), 0.0)
+        return torch.where(is_positive, y * (excess.expm1() - excess), z.exp())
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.exp() - y
+
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return (slope + y).clamp(min=0)
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        mean, count = y - a, y.clamp(min=torch.finfo(y.dtype).tiny)
+        near = mean * torch.log1p(-a / count) - a * count.log()
+        return torch.where(a.abs() < y / 2, near, _x_log_x(mean) - _x_log_x(y)) + a
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        return torch.minimum(a, y)
+
+
+class _Quantile(Formulas):
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y) * self.derivative(z, y)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z > y).to(z.dtype) * (1 - self.parameter) - (z < y).to(z.dtype) * self.parameter
+
+    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+        return torch.zeros_like(z)
+
+    def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
+        return -a * y
+
+    def feasible(self, a: Tensor, y: Tensor) -> Tensor:
+        return a.clamp(self.parameter - 1, self.parameter)
+
+    def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
+        return self.feasible(a + (y - z) / q.clamp(min=1e-30), y)
+
+
 class _Sigmoid(Formulas):
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return torch.sigmoid(-y * z)
@@ -228,6 +271,8 @@ _BY_CODE: dict[LossCode, type[Formulas]] = {
     LossCode.SIGMOID: _Sigmoid,
     LossCode.CAUCHY: _Cauchy,
     LossCode.TUKEY: _Tukey,
+    LossCode.POISSON: _Poisson,
+    LossCode.QUANTILE: _Quantile,
 }
 
 

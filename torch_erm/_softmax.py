@@ -8,11 +8,11 @@ import torch
 from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference.linear import dense_rows
 
-from .. import _arrays
-from .._arrays import Values
-from .._loss import ignores_common_shift
-from .._objective import Objective
-from ..data._operator import Operator
+from . import _arrays
+from ._arrays import Values
+from ._loss import ignores_common_shift
+from ._objective import Objective
+from .data._operator import Operator
 
 # It is used up to this many rows and columns, and this many multiply-adds.
 _MOST_UNKNOWNS = 1500
@@ -58,4 +58,6 @@ def with_shared_shifts_curved(hessian: Array, is_whole: Array) -> Array:
 def curvature_times(objective: Objective, derivative: Values, change: Values) -> Values:
     """Return how the derivatives move when the predictions do, to first order."""
     chances = derivative + objective.targets
+    # Measured from the example's own class, a confident example's move keeps its digits.
+    change = change - (change * objective.targets).sum(1)[:, None]
     return chances * (change - (chances * change).sum(1)[:, None])

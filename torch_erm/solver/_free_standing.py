@@ -1,0 +1,73 @@
+"""The stopping rule where some weights have no penalty. The optimum may then be 0, not unique, or not attained."""
+
+from __future__ import annotations
+
+import math
+
+from .. import _arrays
+from .._free_columns import Shortening
+from .._free_duals import Optimum
+from .._loss import vanishes_at_infinity
+from .._objective import Objective, Point, Start
+from .._survey import evaluated
+from ..methods._interface import Proof
+from ._standing import Standing
+
+
+class FreeStanding(Standing):
+    """``origin`` is the point with no weights."""
+
+    def __init__(self, objective: Objective, tol: float, point: Point, origin: Point) -> None:
+        super().__init__(objective, tol, point)
+        self._origin = origin
+        self._shortening = Shortening(objective)
+        self._may_be_collinear = True
+        self._is_short = False
+
+    @property
+    def is_within_tol(self) -> bool:
+        if self.is_provable:
+            return self.gap <= self._goal(self.best.objective)
+        return self.stationarity <= self._tol**2 * self.first_stationarity and self._is_level_on_every_scale()
+
+    def establish(self, proof: Proof) -> None:
+        super().establish(proof)
+        optimum = proof.bound.optimum
+        if optimum is not Optimum.UNIQUE:
+            self.has_no_optimum |= (optimum is Optimum.AT_INFINITY and self.is_within_tol) or self._separates(self.best)
+        self.converged &= not self.has_no_optimum
+        self._may_be_collinear = optimum is not Optimum.UNIQUE
+        self._is_short = False
+
+    def shorten(self) -> None:
+        if self._is_short:
+            return
+        self._is_short = True
+        start = self._shortening(Start(self.best.weight, self.best.bias), may_be_collinear=self._may_be_collinear)
+        if start is not None:
+            self.replace_best(evaluated(self._objective, *start))
+
+    def _goal(self, value: float) -> float:
+        # An exact fit has no relative error to go by. This holds its predictions to tol of the targets' spread.
+        return max(super()._goal(value), self._tol**2 * (self._origin.objective - self._objective.floor))
+
+    def _is_level_on_every_scale(self) -> bool:
+        """Tell whether the small columns have been fitted too, whose slopes the large ones would hide."""
+        objective, best = self._objective, self.best
+        violation = objective.penalty.violation(best.weight, objective.gradient_at(best)[:-1])
+        allowed = self._tol**2 * objective.mean_square_derivative(self._origin) * objective.column_squares[:, None]
+        return bool(((violation**2 <= allowed) | (allowed == 0)).all())
+
+    def _separates(self, point: Point) -> bool:
+        """Tell whether the unpenalised weights alone get every example right, for some output."""
+        objective, loss = self._objective, self._objective.loss
+        if not (loss.is_classification and vanishes_at_infinity(loss)):
+            return False
+        falls, rises = objective.own(objective.penalty.openings(objective.data.width)[:, :, None])
+        weight = point.weight * ((falls & (point.weight < 0)) | (rises & (point.weight > 0)))
+        scores = point.predictions if objective.penalty.is_zero else objective.predict(weight, point.bias)
+        xp, targets = _arrays.namespace(scores), objective.targets
+        margins = scores * targets
+        if loss.couples_outputs:
+            margins = (margins.sum(1) - xp.amax(xp.where(targets > 0, -math.inf, scores), 1))[:, None]
+        return bool((objective.mean(objective.own((margins <= 0) * 1.0)) == 0).any())
