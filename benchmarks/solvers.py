@@ -150,7 +150,9 @@ def compare(
     for _ in range(repeats):
         for name, tol in finalists.items():
             outcome = workers.run(data, name, tol, cap)
-            times[name].append(math.inf if isinstance(outcome, str) else outcome[0])
+            # A peer that is cut off counts as done by then.
+            late = math.inf if name.startswith("ours") else cap
+            times[name].append(late if isinstance(outcome, str) else outcome[0])
     seconds = {name: statistics.median(each) for name, each in times.items()}
     return {
         "name": workload.name,

@@ -60,6 +60,23 @@ def test_the_scores_are_those_of_solves_on_copies(loss, n, d, sparse, name):
     assert chosen.result.objective == pytest.approx(whole.objective, rel=2e-6)
 
 
+@pytest.mark.parametrize("are_disjoint", [True, False])
+@pytest.mark.parametrize(
+    ("loss", "sparse", "fit_intercept"), [("logistic", False, True), ("squared_hinge", True, False)]
+)
+def test_folds_that_step_together_need_no_general_method(loss, sparse, fit_intercept, are_disjoint, monkeypatch):
+    X, y = small_data(loss, 3000, 40, sparse=sparse)
+    weights, rows, strengths = np.arange(3000) % 4 * 1.0, np.arange(3000), [1, 1e-2, 1e-4, 1e-6]
+    folds = [*KFold(3).split(X), *[(np.r_[rows[:-900], rows[:9]], rows[-900:])] * (not are_disjoint)]
+    options = {"loss": loss, "fit_intercept": fit_intercept}
+    expected = [by_copies(X, y, weights, folds, l2=l2, **options) for l2 in strengths]
+    monkeypatch.delattr("torch_erm.solver._run.build")
+    chosen = erm.cross_validate(
+        erm.Problem(X, y, sample_weight=weights, **options), folds=folds, l2=strengths, tol=1e-9
+    )
+    np.testing.assert_allclose(chosen.scores.T, expected, rtol=1e-4)
+
+
 def test_a_validation_set_may_lack_a_class():
     X, y = small_data(n=120, classes=3)
     labels, rows = np.array(["a", "b", "c"])[y], np.flatnonzero(y[80:] > 0) + 80

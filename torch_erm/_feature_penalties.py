@@ -43,25 +43,26 @@ class WeightedNet(Penalty):
 
     @functools.cached_property
     def is_coercive(self) -> bool:
-        return not self.openings(len(self.factors)).any()
+        return not self._openings.any()
 
     @property
     def holds_all_at_zero(self) -> bool:
         return self.allows_zero and bool(self.factors.all())
 
     def openings(self, width: int) -> Array:
-        return np.isinf(self._box[:, :, 0]) & ((self._l1 == 0) & (self._l2 == 0))[:, 0]  # type: ignore[no-any-return]
+        return self._openings
 
     def value(self, weight: Values) -> float:
         own = to_host(weight)
         if self.limits is not None and ((own < self._box[0]) | (own > self._box[1])).any():
             return math.inf
-        return float((self._l1 * self._sizes(own)).sum() + (self._l2 * own * own).sum() / 2)
+        of_l1 = self.l1 and self.l1 * self._weighted(self._sizes(own))
+        return of_l1 + (self.l2 and self.l2 / 2 * self._weighted(own * own))
 
     def rise(self, new: Values, old: Values) -> float:
         after, before = to_host(new), to_host(old)
-        of_squares = (self._l2 * (after - before) * (after + before)).sum() / 2
-        return float((self._l1 * self._growth(after, before)).sum() + of_squares)
+        of_l1 = self.l1 and self.l1 * self._weighted(self._growth(after, before))
+        return of_l1 + (self.l2 and self.l2 / 2 * self._weighted((after - before) * (after + before)))
 
     def proximal_step(self, weight: Values, gradient: Values, curvature: Values) -> Values:
         own, bends = to_host(weight), to_host(curvature)
@@ -72,6 +73,8 @@ class WeightedNet(Penalty):
         return like(weight, self.clipped(np.where(is_flat, own * (self._l1 == 0), moved)))
 
     def conjugate(self, slope: Values) -> float:
+        if not self.l2 and self._is_cone:
+            return 0.0
         own, has_square = to_host(slope), self._l2 > 0
         best = self._shrunk(own, self._l2 + ~has_square)
         # Without a square, the best weight is at a limit. Towards an open side, any excess that is left is rounding.
@@ -83,8 +86,11 @@ class WeightedNet(Penalty):
         if self.strong_convexity:
             return 1.0
         own = to_host(slope)
-        steepness = self._steepness(own * np.where(own < 0, *np.isinf(self._box))) * (self._l2[:, 0] == 0)
-        is_too_steep = steepness > self._l1[:, 0]
+        if self.limits is not None:
+            falls, rises = np.isinf(self._box)
+            own = own * ((falls & (own < 0)) | (rises & (own > 0)))
+        steepness = self._steepness(own)
+        is_too_steep = np.flatnonzero((steepness > self._l1[:, 0]) & (self._l2[:, 0] == 0))
         return float((self._l1[is_too_steep, 0] / steepness[is_too_steep]).min(initial=1.0))
 
     def violation(self, weight: Values, gradient: Values) -> Values:
@@ -137,6 +143,11 @@ class WeightedNet(Penalty):
         return hashlib.sha256(b"|".join(b"" if part is None else part.tobytes() for part in parts)).hexdigest()
 
     @functools.cached_property
+    def _openings(self) -> Array:
+        is_free = (self.factors == 0) | (not (self.l1 or self.l2))
+        return np.stack([is_free & is_open for is_open in np.isinf(self._box[:, :, 0])])
+
+    @functools.cached_property
     def _l1(self) -> Array:
         return self.l1 * self.factors[:, None]
 
@@ -149,6 +160,13 @@ class WeightedNet(Penalty):
         """The lower and the upper limits as columns, or as one entry each if there are none."""
         return (np.array([[-math.inf], [math.inf]]) if self.limits is None else self.limits)[:, :, None]
 
+    @functools.cached_property
+    def _is_cone(self) -> bool:
+        return bool((np.isinf(self._box) | (self._box == 0)).all())
+
+    def _weighted(self, rows: Array) -> float:
+        return float(np.einsum("i,ic->", self.factors, rows))
+
     def _steepness_at_zero(self, gradient: Values) -> Array:
         own = to_host(gradient)
         return self._steepness(self._unblocked(0.0, own))
@@ -158,7 +176,7 @@ class WeightedNet(Penalty):
         if self.limits is None:
             return slope
         lower, upper = self._box
-        return slope * np.where(slope > 0, weight > lower, weight < upper)  # type: ignore[no-any-return]
+        return slope * (((slope > 0) & (weight > lower)) | ((slope < 0) & (weight < upper)))  # type: ignore[no-any-return]
 
     # The norm in the L1 term, which is all that the group lasso changes.
 
@@ -171,7 +189,7 @@ class WeightedNet(Penalty):
 
     def _steepness(self, slope: Array) -> Array:
         """Return for each feature the least l1 that would balance the slope."""
-        return abs(slope).max(1)  # type: ignore[no-any-return]
+        return abs(slope[:, 0]) if slope.shape[1] == 1 else abs(slope).max(1)  # type: ignore[no-any-return]
 
     def _shrunk(self, pulls: Array, stiffness: Array) -> Array:
         """Minimise ``stiffness u² / 2 - pulls u`` plus the L1 term, but for the clipping that follows."""
@@ -229,7 +247,8 @@ class GroupLasso(WeightedNet):
 
     def _summed(self, values: Array) -> Array:
         """Return a column with the sum over each feature's group."""
-        return np.bincount(self.labels, np.einsum("ic->i", values))[self.labels, None]
+        by_feature = values[:, 0] if values.shape[1] == 1 else np.einsum("ic->i", values)
+        return np.bincount(self.labels, by_feature).take(self.labels)[:, None]
 
     def _norms(self, values: Array) -> Array:
         return np.sqrt(self._summed(values * values))

@@ -24,6 +24,8 @@ _ALWAYS_FEW = 500
 # The softmax's has a row for each class and column, and may take this many multiply-adds.
 _MOST_JOINT_WORK = 1e11
 _PREDICTIONS_AT_A_TIME = 1 << 22
+# From this share of the columns, a copy would cost more than the others do.
+_MOST = 0.7
 
 
 def has_few_free(objective: Objective) -> bool:
@@ -42,18 +44,24 @@ def is_wide_open(objective: Objective) -> bool:
     return objective.has_free_weights and objective.penalty.is_zero and not has_few_free(objective)
 
 
+def is_least_squares(objective: Objective) -> bool:
+    return objective.loss.has_constant_curvature and objective.loss.smoothness == 1
+
+
 def _count(objective: Objective) -> int:
     falls, rises = objective.penalty.openings(objective.data.width)
     # Of those with one limit, an optimum needs no more off it than there are rows.
-    return int((falls & rises).sum()) + min(int((falls ^ rises).sum()), int(objective.data.counts.rows))
+    one_sided = min(int(np.count_nonzero(falls ^ rises)), int(objective.data.counts.rows))
+    return int(np.count_nonzero(falls & rises)) + one_sided
 
 
 class Columns:
-    """Some columns and the constant. Arrays over their weights are on the host, with the bias's row last."""
+    """At least some columns, and the constant. Arrays over their weights are on the host, with the bias's row last."""
 
     def __init__(self, objective: Objective, features: Array) -> None:
-        self.features = features
-        is_whole = len(features) == objective.data.width
+        width = objective.data.width
+        self._is_whole = is_whole = len(features) >= _MOST * width or objective.knows_gram
+        self.features = np.arange(width) if is_whole else features
         self.data = objective.data if is_whole else objective.data.columns(objective.own(features))
         self._objective = objective
 
@@ -69,9 +77,21 @@ class Columns:
         """Each column's root mean square."""
         return np.sqrt(np.append(_arrays.to_host(self._objective.column_squares)[self.features], 1.0))  # type: ignore[no-any-return]
 
-    def whitening(self, curvature: Values, places: Array) -> Whitening:
-        """For one output's Hessian on these rows."""
-        return self._whitening(self.data.gram(curvature), places, 1, lambda change: curvature[:, None] * change)
+    def whitening(self, curvature: Values | None, places: Array) -> Whitening:
+        """For one output's Hessian on these rows. With no curvatures, it is that of least squares."""
+        objective = self._objective
+        bends = objective.mass if curvature is None else curvature
+
+        def bent(change: Values) -> Values:
+            change *= bends[:, None]
+            return change
+
+        if curvature is not None or not self._is_whole:
+            return self._whitening(self.data.gram(bends), places, 1, bent)
+        if (key := places.tobytes()) not in objective.whitenings:
+            objective.whitenings.clear()
+            objective.whitenings[key] = self._whitening(objective.gram, places, 1, bent)
+        return objective.whitenings[key]
 
     def joint_whitening(self, derivative: Values, curvature: Values, places: Array) -> Whitening:
         """For the softmax's Hessian on these entries, which go by output and then by row."""
@@ -118,37 +138,33 @@ class Columns:
         return whole.reshape(outputs, rows, -1).transpose(1, 2, 0).reshape(rows, -1)
 
 
-class Shortening:
-    """Takes out of the unpenalised weights whatever changes no prediction. The intercept counts for no length."""
+def shortest(objective: Objective, start: Start, *, may_be_collinear: bool) -> Start | None:
+    """Take out of the unpenalised weights whatever changes no prediction. The intercept counts for no length.
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
-        self._features = np.flatnonzero(objective.penalty.openings(objective.data.width).all(0))
+    Return ``None`` if there is nothing to take out.
+    """
+    features = np.flatnonzero(objective.penalty.openings(objective.data.width).all(0))
+    count, is_shifted = len(features), ignores_common_shift(objective.loss)
+    null = _null_space(objective, features) if may_be_collinear and count and has_few_free(objective) else None
+    if not count or (null is None and not is_shifted):
+        return None
+    weight, bias = (_arrays.to_host(part).astype(np.float64) for part in start)
+    if null is not None:
+        surplus = (null @ (null[:count].T @ torch.from_numpy(weight[features]))).numpy()
+        weight[features] -= surplus[:count]
+        bias -= surplus[count:].sum(0)
+    if is_shifted:
+        weight[features] -= weight[features].mean(1, keepdims=True)
+        bias -= bias.mean()
+    return Start(objective.own(weight), objective.own(bias))
 
-    def __call__(self, start: Start, *, may_be_collinear: bool) -> Start | None:
-        """Return ``None`` if there is nothing to take out."""
-        objective, features = self._objective, self._features
-        is_shifted = ignores_common_shift(objective.loss)
-        null = self._null if may_be_collinear and len(features) and has_few_free(objective) else None
-        if not len(features) or (null is None and not is_shifted):
-            return None
-        weight, bias = (_arrays.to_host(part).astype(np.float64) for part in start)
-        if null is not None:
-            surplus = (null @ (null[: len(features)].T @ torch.from_numpy(weight[features]))).numpy()
-            weight[features] -= surplus[: len(features)]
-            bias -= surplus[len(features) :].sum(0)
-        if is_shifted:
-            weight[features] -= weight[features].mean(1, keepdims=True)
-            bias -= bias.mean()
-        return Start(objective.own(weight), objective.own(bias))
 
-    @functools.cached_property
-    def _null(self) -> torch.Tensor | None:
-        """The directions that change no prediction, orthonormal in the weights."""
-        objective, count = self._objective, len(self._features)
-        places = np.arange(count + objective.fit_intercept)
-        null = Columns(objective, self._features).whitening(objective.mass, places).null
-        if not null.shape[1]:
-            return None
-        upper = torch.linalg.qr(null[:count], mode="r").R
-        return torch.linalg.solve_triangular(upper, null, upper=True, left=False)  # type: ignore[no-any-return]
+def _null_space(objective: Objective, features: Array) -> torch.Tensor | None:
+    """Return the directions that change no prediction, orthonormal in the weights."""
+    columns = Columns(objective, features)
+    places = np.append(columns.features.searchsorted(features), len(columns.features))
+    null = columns.whitening(None, places[: len(features) + objective.fit_intercept]).null
+    if not null.shape[1]:
+        return None
+    upper = torch.linalg.qr(null[: len(features)], mode="r").R
+    return torch.linalg.solve_triangular(upper, null, upper=True, left=False)  # type: ignore[no-any-return]

@@ -16,7 +16,7 @@ from torch_erm_kernels.interface import Array
 
 from . import _arrays
 from ._arrays import Values
-from ._free_columns import MOST_FREE, Columns
+from ._free_columns import MOST_FREE, Columns, is_least_squares
 from ._loss import vanishes_at_infinity
 from ._objective import Objective, Point
 from ._softmax import curvature_times
@@ -28,6 +28,9 @@ _STILL = 1e-9
 _UNCORRELATED = 1e-10
 # A last step that is longer, relative to the root of the objective, might not stay in the conjugate's domain.
 _SHORT = 1e-5
+# A charge below this share of the objective is not worth another step.
+_SLIGHT = 1e-13
+_MOST_STEPS = 2
 
 
 class Optimum(enum.Enum):
@@ -47,33 +50,42 @@ class Settled(NamedTuple):
 
 def settled(objective: Objective, point: Point, duals: Values) -> Settled | None:
     """Return ``None`` if the dual values are too far from the optimum's."""
-    feasible, xp = objective.terms.feasible, _arrays.namespace(duals)
     falls, rises = objective.penalty.openings(objective.data.width)[:, :, None]
     chosen = (falls | rises) & _is_off_its_limits(objective, point.weight)
-    duals = feasible(duals)
-    is_held = xp.zeros_like(duals) > 0
+    duals = objective.terms.feasible(duals)
+    is_held = _arrays.namespace(duals).zeros_like(duals) > 0
     for _ in range(_MOST_ROUNDS):
         if np.count_nonzero(chosen.any(1)) > MOST_FREE:
             break
-        newton = _Newton(objective, point, duals, chosen, is_held)
-        change = newton.change(duals)
-        # A value that would go half the way to the edge of its domain is put there, and stays.
-        far = duals - 2 * change
-        inside = feasible(far)
-        is_leaving = abs(inside - far) > _STILL * (abs(duals) + abs(change))
-        if objective.ranks.any(bool(is_leaving.any())):
-            is_held |= is_leaving
-            duals = feasible(xp.where(is_leaving, inside, duals - change))
-            continue
-        duals = duals - change
-        duals = feasible(duals - newton.change(duals))
-        moments = _arrays.to_host(objective.gradient(duals)).astype(np.float64, copy=False)
-        slope = moments[:-1]
-        if not (is_pulled := np.where(slope > 0, rises, falls & (slope < 0)) & ~chosen).any():
+        newton, has_left = _Newton(objective, point, duals, chosen, is_held), False
+        for remaining in reversed(range(_MOST_STEPS + 1)):
+            moments = _arrays.to_host(objective.gradient(duals)).astype(np.float64, copy=False)
             charge = newton.charge(duals, moments)
-            return None if charge is None else Settled(duals, objective.own(slope * ~chosen), charge, newton.optimum())
+            # Only a step can show whether a value stays inside, unless the domain has no edge.
+            is_tried = remaining < _MOST_STEPS or objective.loss.has_constant_curvature
+            if not remaining or (is_tried and charge <= _SLIGHT * abs(point.objective)):
+                break
+            duals, is_leaving = _stepped(objective, duals, newton.change(moments))
+            if has_left := objective.ranks.any(bool(is_leaving.any())):
+                is_held |= is_leaving
+                break
+        if has_left:
+            continue
+        slope = moments[:-1]
+        if not (is_pulled := ((rises & (slope > 0)) | (falls & (slope < 0))) & ~chosen).any():
+            return (
+                Settled(duals, objective.own(slope * ~chosen), charge, newton.optimum()) if charge < math.inf else None
+            )
         chosen = chosen | is_pulled
     return None
+
+
+def _stepped(objective: Objective, duals: Values, change: Values) -> tuple[Values, Values]:
+    """Take the change off. A value that would go half the way to the edge of its domain is put there, and marked."""
+    far = duals - 2 * change
+    inside = objective.terms.feasible(far)
+    is_leaving = abs(inside - far) > _STILL * (abs(duals) + abs(change))
+    return objective.terms.feasible(_arrays.namespace(far).where(is_leaving, inside, duals - change)), is_leaving
 
 
 def _is_off_its_limits(objective: Objective, weight: Values) -> Array:
@@ -114,12 +126,16 @@ class _Newton:
         self._systems = []
         for (row, _), outputs in alike.items():
             places = np.flatnonzero(is_free[outputs[0]])
-            self._systems.append(_System(outputs, places, columns.whitening(curvature[row], places)))
+            self._systems.append(
+                _System(
+                    outputs, places, columns.whitening(None if is_least_squares(objective) else curvature[row], places)
+                )
+            )
 
-    def change(self, duals: Values) -> Values:
-        """Return what has to be taken off the dual values."""
+    def change(self, moments: Array) -> Values:
+        """Return what has to be taken off dual values that have these products with all columns and the constant."""
         objective, mass = self._objective, self._objective.mass
-        right = self._columns.moments(mass[:, None] * duals)
+        right = moments[np.append(self._columns.features, -1)]
         step = np.zeros(right.shape)
         for system in self._systems:
             step[self._entries(system)] = system.whitening.solve(right[self._entries(system)])
@@ -128,24 +144,22 @@ class _Newton:
             return curvature_times(objective, self._derivative, moves) * (mass > 0)[:, None]
         return moves * (self._curvature / (mass + (mass == 0))).T
 
-    def charge(self, duals: Values, moments: Array) -> float | None:
-        """Return what one more step could cost the dual objective, or ``None`` if no step removes the correlation."""
+    def charge(self, duals: Values, moments: Array) -> float:
+        """Return what one more step could cost the dual objective, or infinity if no short step removes the correlation."""
         objective, point = self._objective, self._point
         left = moments[np.append(self._columns.features, -1)]
-        noise = _UNCORRELATED * np.outer(self._columns.sizes, _arrays.to_host(objective.mean(duals**2)) ** 0.5)
-        decrement = 0.0
-        for system in self._systems:
-            entries = self._entries(system)
-            if not system.whitening.reaches(left[entries], noise[entries]):
-                return None
-            decrement = math.hypot(decrement, system.whitening.norm(left[entries]))
+        decrement = math.hypot(*(system.whitening.norm(left[self._entries(system)]) for system in self._systems))
         if not decrement <= _SHORT * math.sqrt(abs(point.objective)):
-            return None
+            return math.inf
+        if flat := self._flat_systems():
+            noise = _UNCORRELATED * np.outer(self._columns.sizes, _arrays.to_host(objective.mean(duals**2)) ** 0.5)
+            if not all(each.whitening.reaches(left[self._entries(each)], noise[self._entries(each)]) for each in flat):
+                return math.inf
         squares = point.predictions**2 + objective.target_size**2
         return 2 * decrement * math.sqrt(objective.ranks.sum(float((self._curvature.T * squares).sum())))
 
     def optimum(self) -> Optimum:
-        flat = [system for system in self._systems if system.whitening.null.shape[1]]
+        flat = self._flat_systems()
         outputs = self._objective.num_outputs if self._is_joint else 1
         # A flat direction that does change predictions is held only by examples whose loss has vanished.
         if vanishes_at_infinity(self._objective.loss) and any(
@@ -153,6 +167,9 @@ class _Newton:
         ):
             return Optimum.AT_INFINITY
         return Optimum.UNKNOWN if flat else Optimum.UNIQUE
+
+    def _flat_systems(self) -> list[_System]:
+        return [system for system in self._systems if system.whitening.null.shape[1]]
 
     def _entries(self, system: _System) -> tuple[Array, Array]:
         """Return the rows and the outputs of a system's right-hand sides."""

@@ -21,6 +21,7 @@ from ._arrays import Values
 from ._loss import Loss, has_log_link, is_compiled, kernel_form
 from ._penalties import Penalty
 from ._terms import OffsetTerms, Terms
+from ._whitening import Whitening
 from .data._blocks import spans_of
 from .data._in_place import rows_at_a_time
 from .data._operator import Operator
@@ -195,7 +196,24 @@ class Objective:
     @functools.cached_property
     def column_squares(self) -> Values:
         """Each column's mean square."""
-        return self.data.squares(self.mass)[:-1]
+        return self.own(self.gram.diagonal()[:-1].copy()) if self.knows_gram else self.data.squares(self.mass)[:-1]
+
+    @functools.cached_property
+    def gram(self) -> Array:
+        """``Σ_j mass[j] a_j a_jᵀ``, on the host. It is least squares' Hessian, and shows any loss's collinear columns."""
+        return _arrays.to_host(self.data.gram(self.mass)).astype(np.float64, copy=False)
+
+    @property
+    def knows_gram(self) -> bool:
+        return "gram" in vars(self)
+
+    def learn_gram(self, gram: Array) -> None:
+        vars(self)["gram"] = gram
+
+    @functools.cached_property
+    def whitenings(self) -> dict[bytes, Whitening]:
+        """Those of parts of ``gram``, by their rows."""
+        return {}
 
     @property
     def column_means(self) -> Values:

@@ -17,7 +17,7 @@ from .. import _checks
 from ._blocks import Span
 from ._matrix import as_matrix, as_scipy, in_full_precision, share
 
-# From this many numbers, one pass on torch's threads is quicker than NumPy's two.
+# From this many numbers, torch's threads are quicker than NumPy's one.
 _MANY = 200_000
 
 
@@ -99,7 +99,10 @@ def regression_targets(labels: Array) -> Array:
     values = labels if labels.dtype == np.float32 and labels.ndim == 2 else _checks.as_floats("y", labels)
     if not largest_size(values) < 1e150:
         _checks.require("y", values, np.abs(values, dtype=np.float64) < 1e150, "finite and small enough to square")
-    return values.reshape(len(values), values.shape[1] if values.ndim == 2 else 1).copy()
+    table = values.reshape(len(values), values.shape[1] if values.ndim == 2 else 1)
+    if table.size < _MANY or not table.flags.c_contiguous:
+        return table.copy()
+    return torch.from_numpy(np.empty_like(table)).copy_(share(table)).numpy()
 
 
 def largest_size(values: Array) -> float:

@@ -9,7 +9,6 @@ from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
-from .._feature_penalties import GroupLasso
 from .._penalties import Tables
 from ._column_descent import ANDERSON_DEPTH, extrapolate
 from ._group_models import GramModel, Model
@@ -31,7 +30,7 @@ class GroupDescent:
         self._members = np.argsort(tables.groups, kind="stable")
         self._starts = np.append(0, counts.cumsum())
         self._multiples = np.ones(len(counts))
-        self._norms = GroupLasso(1.0, 0.0, tables.l1, None, tables.groups)
+        self._strengths = tables.l1[self._members[self._starts[:-1]]]
         self._scratch = np.empty((4, outputs * counts.max()))
 
     def minimise(self, model: Model, enough: float, budget: float) -> float:
@@ -67,8 +66,11 @@ class GroupDescent:
         (_, l2, limits, _), old, new = self._tables, model.x, guess[: model.x.size].reshape(model.x.shape)
         if limits is not None and ((new < limits[0]) | (new > limits[1])).any():
             return False
-        of_norms = self._norms.rise(new.T, old.T)
-        is_better = model.rise(guess) + of_norms + _arrays.dot(l2 * (new - old), new + old) / 2 < 0
+        # From the change in the squares, a small rise is not lost in the rounding of two large sums.
+        growth = ((new - old) * (new + old)).sum(0)
+        before, more = np.bincount(self._labels, (old * old).sum(0)), np.bincount(self._labels, growth)
+        of_norms = _arrays.dot(self._strengths, more / (np.sqrt(before) + np.sqrt(abs(before + more)) + 1e-300))
+        is_better = model.rise(guess) + of_norms + _arrays.dot(l2, growth) / 2 < 0
         if is_better:
             model.both[:] = guess
         return bool(is_better)

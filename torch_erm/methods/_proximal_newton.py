@@ -13,7 +13,7 @@ from .._arrays import Values
 from .._loss import ignores_common_shift
 from .._objective import Objective, Point, Start, Trial
 from ._second_order import SecondOrder
-from ._working_set import WorkingSet
+from ._working_set import WorkingSet, takes_whole_gram
 
 _SMALLEST_SET = 100
 # Features whose pull is this close to 1 come along, to spare a further round.
@@ -23,6 +23,7 @@ _MOST_HALVINGS = 50
 # The share of its violation that an iteration may leave. While features are missing, a precise solution is wasted.
 _GOAL = 0.01
 _GOAL_WHILE_INCOMPLETE = 0.2
+_LEAST_TOL = 1e-9
 # The same for one step, whose model is only an approximation.
 _GOAL_OF_A_STEP = 0.05
 # Armijo's share of the promised decrease.
@@ -51,6 +52,7 @@ class ProximalNewton(SecondOrder):
         self._damping = _LEAST_DAMPING
         # The multiple of the penalty that is being solved for.
         self._stiffness = 1.0
+        self._takes_all = takes_whole_gram(objective) and objective.penalty.tables(objective.data.width) is not None
 
     def _iterate(self) -> None:
         objective, x = self.objective, _arrays.copy(self.x)
@@ -61,6 +63,9 @@ class ProximalNewton(SecondOrder):
         part, slope, here = x[places], self._gradient()[places], self._here()
         violation = working.violation(part, slope)
         goal = violation * (_GOAL if is_complete else _GOAL_WHILE_INCOMPLETE)
+        if self._takes_all:
+            # The model is the problem itself, and a pass costs more than solving it does.
+            goal *= min(max(self._tol, _LEAST_TOL), 1.0)
         for _ in range(_MOST_STEPS):
             curvature = self._curvature(here)
             if not is_exact:
@@ -136,6 +141,9 @@ class ProximalNewton(SecondOrder):
 
     def _working_set(self, weight: Values, gradient: Values) -> tuple[WorkingSet, bool]:
         """Return the features to work on, and whether all that break the optimality conditions are among them."""
+        if self._takes_all:
+            self._working = self._working or WorkingSet(self.objective, np.arange(len(weight)))
+            return self._working, True
         pull = _arrays.to_host(self.objective.penalty.pull(gradient))
         in_use = _arrays.to_host((weight != 0).any(1))
         self._relax(pull, in_use)

@@ -55,6 +55,7 @@ class QuasiNewton(SecondOrder):
         # With 0 rows, only the diagonal is used.
         self._stays_in_span = is_wide_open(objective)
         self._rows = costs.first_rows if costs.affords_hessians and not self._stays_in_span else 0.0
+        self._rows = costs.num_rows if self._rows and objective.knows_gram else self._rows
         self._ridge = objective.zeros(len(self.x), 1)
         self._ridge[:-1] = objective.penalty.strong_convexity
         self._pairs = Pairs(self.x)

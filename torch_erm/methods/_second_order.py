@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
+
+import numpy as np
 
 from .. import _arrays
 from .._arrays import Values
 from .._duality import Bound, best_bound, dual_objective, is_provable
 from .._loss import is_compiled, smoothed
 from .._objective import Objective, Point, Start, Trial
+from .._penalties import Penalty
 from ..data._operator import Operator
 from ..errors import DivergenceError
 from ._interface import Glance, Metrics, Proof
@@ -186,6 +190,13 @@ class SecondOrder:
         is_held = not (objective.fit_intercept or objective.has_free_weights)
         return is_held and is_compiled(objective.loss) and self._is_provable
 
+    @functools.cached_property
+    def _free_features(self) -> tuple[Values, Penalty]:
+        """Their places, and the limits that are all their penalty."""
+        falls, rises = self.objective.penalty.openings(self.objective.data.width)
+        features = self.objective.own(np.flatnonzero(falls | rises))
+        return features, self.objective.penalty.restricted(features)
+
     def _decrement(self, gradient: Values) -> float:
         """Return about how far Newton's step along this gradient would lower the objective."""
         objective = self.objective
@@ -205,8 +216,8 @@ class SecondOrder:
             loose = 0 * gradient
             loose[-1] = gradient[-1]
             if objective.has_free_weights:
-                is_free = objective.own(penalty.openings(len(point.weight))).any(0)[:, None]
-                loose[:-1] = gradient[:-1] * (is_free & (penalty.violation(point.weight, gradient[:-1]) > 0))
+                free, on_free = self._free_features
+                loose[free] = gradient[free] * (on_free.violation(point.weight[free], gradient[free]) > 0)
             dual = dual_objective(objective, -point.derivative, (loose - gradient)[:-1])
             gap = point.objective - dual - _arrays.dot(loose, self.x)
             if not objective.has_free_weights:

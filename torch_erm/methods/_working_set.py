@@ -11,6 +11,7 @@ from torch_erm_kernels.interface import Array
 
 from .. import _arrays
 from .._arrays import Values
+from .._free_columns import is_least_squares
 from .._objective import Objective, Trial
 from .._penalties import Tables
 from .._softmax import has_joint_hessian, joint_hessian
@@ -27,6 +28,13 @@ from ._proximal_gradient import minimise_by_products
 _TRANSPOSING = 8
 # A column is huge from this multiple of the median one.
 _HUGE = 100
+_WHOLE_GRAM = 20
+
+
+def takes_whole_gram(objective: Objective) -> bool:
+    """Tell whether one Gram matrix of all features costs less than copying a few sets of them."""
+    costs = Costs.of(objective)
+    return is_least_squares(objective) and costs.hessian(costs.num_rows) < _WHOLE_GRAM * costs.iteration
 
 
 class WorkingSet:
@@ -39,7 +47,8 @@ class WorkingSet:
     def __init__(self, objective: Objective, features: Array) -> None:
         self.features = features
         chosen = objective.own(features)
-        self.data = objective.data.columns(chosen)
+        self.is_whole = len(features) == objective.data.width
+        self.data = objective.data if self.is_whole else objective.data.columns(chosen)
         self.penalty = objective.penalty.restricted(chosen)
         self._objective = objective
         self._hessians: tuple[Values, list[Array]] | None = None
@@ -47,6 +56,8 @@ class WorkingSet:
         # Only the Gram matrix can be summed over ranks, or brought from a device.
         has_columns = self.data.on_host and self.data.ranks.size == 1
         self._credit = costs.hessian(costs.num_rows) - _TRANSPOSING * costs.iteration if has_columns else 0.0
+        if self.is_whole and takes_whole_gram(objective):
+            self._credit = 0.0
         self._is_joint = has_joint_hessian(objective, self.data)
         # A Hessian that costs next to nothing is not worth keeping.
         self._patience = 0.0 if costs.is_bound_by_python else 1.0
@@ -89,7 +100,9 @@ class WorkingSet:
 
     @functools.cached_property
     def _discounts(self) -> Values:
-        sizes = _arrays.to_host(self.data.squares(self._objective.mass))[:-1, None] ** 0.5
+        objective = self._objective
+        squares = objective.column_squares if self.is_whole else self.data.squares(objective.mass)[:-1]
+        sizes = _arrays.to_host(squares)[:, None] ** 0.5
         usual = _HUGE * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         return self._objective.own(usual / sizes.clip(min=usual))
 
@@ -145,6 +158,8 @@ class WorkingSet:
         if self._hessians is None or is_stale(objective, curvature, self._hessians[0], self._patience):
             if self._is_joint:
                 wholes = [joint_hessian(objective, self.data, here.derivative, curvature)]
+            elif self.is_whole and is_least_squares(objective):
+                wholes = [objective.gram.copy()]
             else:
                 wholes = [self.data.gram(each) for each in curvature]
             fitted, hessians = self._unknowns[0], [_arrays.to_host(whole) for whole in wholes]

@@ -11,16 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_erm_kernels.cpu import several
+from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
-from .._duality import LENIENCE
+from .._duality import LENIENCE, Bound, balanced, dual_objective
 from .._objective import Objective, Trial
 from .._penalties import Penalty, progress_beyond
 from ..methods._curvature import is_stale
 from ..methods._interface import Proof
 from ..methods._pairs import Pairs
-from ._interface import MOST_STEPS, Shortcut, apart, bounds_together, origin_of, side_by_side
+from ._interface import MOST_STEPS, Shortcut, origin_of
 
 _SHARE_OF_TOL = 0.5
 _MOST_HALVINGS = 20
@@ -55,11 +57,11 @@ class _Walker:
 
     def begin(self, place: int) -> None:
         """Turn to a penalty, and move on as the last two solutions have, if that is better."""
-        penalties, predictions = self.fold.penalties, self.trial.predictions
+        penalties, scores = self.fold.penalties, self.trial.predictions
         self._ridges[:-1] = penalties[place].strong_convexity
         if place > 1 and (length := progress_beyond(*penalties[place - 2 : place + 1])):
-            self.descend(length * (self.x - self.solutions[-2]), length * (predictions - self._last_predictions), 2)
-        self._last_predictions = predictions
+            self.descend(length * (self.x - self.solutions[-2]), length * (scores - self._last_predictions), 2)
+        self._last_predictions = scores
 
     def take_hessian(self, hessian: Array) -> None:
         self._size = size = len(hessian) - (not self.objective.fit_intercept)
@@ -125,18 +127,15 @@ class FoldsTogether:
     def _solve(self) -> None:
         whole, active = self._whole, self._walkers
         for step in range(MOST_STEPS):
-            slopes = side_by_side([each.objective.mass[:, None] * each.trial.derivative for each in active])
-            gradients = whole.data.moments(slopes)
-            gradients[-1] *= whole.fit_intercept
-            pairs = zip(active, apart(gradients, len(active)), strict=True)
+            found = _gradients([each.objective for each in active], [each.trial.derivative for each in active])
+            pairs = zip(active, found, strict=True)
             if not (active := [each for each, gradient in pairs if not each.is_done(gradient, self._tol)]):
                 return
             if self._renews_hessians() or not step:
                 for each, hessian in zip(self._walkers, self._hessians, strict=True):
                     each.take_hessian(hessian)
             directions = [each.direction() for each in active]
-            together = side_by_side(directions)
-            moves = zip(active, directions, apart(whole.predict(together[:-1], together[-1]), len(active)), strict=True)
+            moves = zip(active, directions, _predictions(whole, directions), strict=True)
             if not (active := [each for each, direction, change in moves if each.descend(direction, change)]):
                 return
 
@@ -171,11 +170,27 @@ class Proving(Shortcut):
         if place not in self._ready:
             places = range(place, min(place + _PENALTIES_IN_A_PASS, len(self._penalties)))
             objectives = [objective.but(penalty=self._penalties[each]) for each in places]
-            x = side_by_side([self._solutions[each] for each in places])
-            parts = zip(
-                objectives, apart(x, len(places)), apart(objective.predict(x[:-1], x[-1]), len(places)), strict=True
-            )
-            points = [each.evaluate(own[:-1], own[-1], predictions) for each, own, predictions in parts]
-            bounds = bounds_together(objectives, [-point.derivative for point in points])[0]
+            solutions = self._solutions[places.start : places.stop]
+            parts = zip(objectives, solutions, _predictions(objective, solutions), strict=True)
+            points = [each.evaluate(x[:-1], x[-1], scores) for each, x, scores in parts]
+            duals = [balanced(objective, -point.derivative) for point in points]
+            candidates = zip(objectives, duals, _gradients(objectives, duals), strict=True)
+            bounds = [Bound(dual_objective(each, own, slope[:-1]), own) for each, own, slope in candidates]
             self._ready = dict(zip(places, map(Proof, points, bounds), strict=True))
         yield self._ready.pop(place)
+
+
+def _predictions(objective: Objective, points: list[Array]) -> Array:
+    """Return a column for each point, which ends in its bias."""
+    return several.predictions(as_rows(objective.data.matrix), np.array(points)[:, :, 0])[:, :, None]
+
+
+def _gradients(objectives: list[Objective], derivatives: list[Array]) -> Array:
+    """Return each objective's ``gradient``. They share their data, but not their masses."""
+    first = objectives[0]
+    weighted = np.empty((len(objectives), first.num_examples))
+    for row, objective, derivative in zip(weighted, objectives, derivatives, strict=True):
+        np.multiply(objective.mass, derivative[:, 0], out=row)
+    total = several.moments(as_rows(first.data.matrix), first.data.width, weighted)
+    total[:, -1] *= first.fit_intercept
+    return total[:, :, None]

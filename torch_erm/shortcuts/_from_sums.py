@@ -41,6 +41,7 @@ class FromSums(Shortcut):
     def __init__(self, objective: Objective, sums: Sums, count: int, tol: float) -> None:
         self._tol = tol
         self._count = count
+        self._whole = sums.gram
         self._means = sums.gram[-1, :-1] * objective.fit_intercept
         self._level = sums.cross[-1] * objective.fit_intercept
         self._gram = sums.gram[:-1, :-1] - np.outer(self._means, self._means)
@@ -57,6 +58,9 @@ class FromSums(Shortcut):
     def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
         numbers = objective.penalty.kernel_form()
         assert numbers is not None
+        if objective.has_free_weights:
+            # With collinear columns, a general method goes on.
+            objective.learn_gram(self._whole)
         weight = self._stepped(*(self._latest if numbers.l1 else (self.origin.weight, self._cross)), numbers)
         self._latest = weight, self._slope(weight)
         proof, rounding = self._proof_from_sums(objective, *self._latest)
@@ -131,11 +135,13 @@ class FromSums(Shortcut):
 
     def _least_curvatures(self, ridge: float) -> Array:
         """Return a diagonal that the Hessian exceeds. On huge columns, the ridge alone would magnify the rounding."""
-        size = len(self._gram)
+        # An empty column has no slope, so any curvature will do for it.
+        size, is_empty = len(self._gram), self._errors == 0
         for share in _CLAIMED:
             claimed = share * self._gram.diagonal().clip(min=0)
-            if _arrays.try_cholesky(self._gram + np.diag(ridge / 2 - claimed - size**2 * self._errors**2)) is not None:
-                return (claimed + ridge / 2)[:, None]  # type: ignore[no-any-return]
+            rest = self._gram + np.diag(ridge / 2 - claimed - size**2 * self._errors**2 + is_empty)
+            if _arrays.try_cholesky(rest) is not None:
+                return (claimed + ridge / 2 + is_empty * (not ridge))[:, None]  # type: ignore[no-any-return]
         return np.full((size, 1), ridge)
 
 

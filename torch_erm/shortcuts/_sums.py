@@ -19,6 +19,8 @@ from ..data._blocks import spans_of
 _BLOCK = 1 << 18
 _FEWEST_ROWS = 512
 _MOST_ROWS = 4096
+# Where nothing is copied, longer products run faster.
+_ROWS_IN_PLACE = 2048
 # Beside the additions, each term has a few roundings of its own.
 _OTHER_ROUNDINGS = 8
 
@@ -79,33 +81,29 @@ def _by_tiles(objective: Objective, rows: Array | None) -> tuple[Array, Array, A
 def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> tuple[Array, Array, Array, int]:
     data, d, k = objective.data, objective.data.width, objective.num_outputs
     count = objective.num_examples if rows is None else len(rows)
-    length = min(max(_BLOCK // (d + k), _FEWEST_ROWS), _MOST_ROWS)
-    upper, products = (torch.from_numpy(np.zeros((size, d))).to(dtype) for size in (d, k + 1))
-    sums, squares = np.zeros(k + 1), np.zeros(k + 1)
-    stored = objective.coded_targets.stored.numpy()
+    is_in_place = rows is None and not objective.is_weighted and data.dtype == dtype and data.stored.centres is None
+    length = _ROWS_IN_PLACE if is_in_place else min(max(_BLOCK // (d + k), _FEWEST_ROWS), _MOST_ROWS)
+    upper, cross, means, levels, squares = (
+        torch.zeros(shape, dtype=dtype, device="cpu") for shape in ((d, d), (d, k), d, k, k)
+    )
+    roots = (objective.mass_tensor.sqrt() if objective.is_weighted else torch.ones_like(objective.mass_tensor)).to(
+        dtype
+    )
     for part in spans_of(count, length):
         span = part if rows is None else torch.from_numpy(rows[part])
-        block = data.block(span, dtype).dense()
-        # The targets, with a 1 appended.
-        others = np.empty((len(block), k + 1), block.numpy().dtype)
-        others[:, :-1] = stored[part if rows is None else rows[part]]
-        others[:, -1] = 1
+        block, targets, own = data.block(span, dtype).dense(), objective.coded_targets.rows(span, dtype), roots[span]
         if objective.is_weighted:
-            roots = objective.mass_tensor[span, None].sqrt().to(dtype)
-            block = block * roots
-            others *= roots.numpy()
+            block, targets = block * own[:, None], targets * own[:, None]
         add_upper_product(upper, block)
-        products += torch.from_numpy(others.T) @ block
-        sums += np.einsum("jc,j->c", others, others[:, -1])
-        squares += np.einsum("jc,jc->c", others, others)
+        cross += block.T @ targets
+        means += own @ block
+        levels += own @ targets
+        squares += torch.from_numpy(np.einsum("jc,jc->c", targets.numpy(), targets.numpy()))
     scale = 1.0 if objective.is_weighted else float(objective.host_mass[0])
     gram = np.empty((d + 1, d + 1))
     gram[:-1, :-1] = mirror_upper(upper).numpy()
-    gram[-1] = gram[:, -1] = np.append(products.numpy()[-1], sums[-1])
-    cross = np.concatenate([products.numpy()[:-1].T, sums[None, :-1]])
-    return (
-        gram * scale,
-        np.multiply(cross, scale, order="C"),
-        squares[:-1] * scale,
-        min(length, count) + count // length,
-    )
+    gram[-1, :-1] = gram[:-1, -1] = means.numpy()
+    gram *= scale
+    gram[-1, -1] = objective.host_mass[slice(None) if rows is None else rows].sum()
+    sums = (each.double().numpy() * scale for each in (torch.cat([cross, levels[None]]), squares))
+    return gram, *sums, min(length, count) + count // length  # type: ignore[return-value]

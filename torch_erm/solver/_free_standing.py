@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .. import _arrays
-from .._free_columns import Shortening
+from .._free_columns import shortest
 from .._free_duals import Optimum
 from .._loss import vanishes_at_infinity
 from .._objective import Objective, Point, Start
@@ -20,7 +20,6 @@ class FreeStanding(Standing):
     def __init__(self, objective: Objective, tol: float, point: Point, origin: Point) -> None:
         super().__init__(objective, tol, point)
         self._origin = origin
-        self._shortening = Shortening(objective)
         self._may_be_collinear = True
         self._is_short = False
 
@@ -43,7 +42,9 @@ class FreeStanding(Standing):
         if self._is_short:
             return
         self._is_short = True
-        start = self._shortening(Start(self.best.weight, self.best.bias), may_be_collinear=self._may_be_collinear)
+        start = shortest(
+            self._objective, Start(self.best.weight, self.best.bias), may_be_collinear=self._may_be_collinear
+        )
         if start is not None:
             self.replace_best(evaluated(self._objective, *start))
 

@@ -30,7 +30,7 @@ from .losses import (
 from .rows import count_of, outputs_of, unsigned
 from .threads import in_threads
 
-_WORK_FOR_A_LOSS = 6
+_WORK_FOR_A_LOSS = 12
 # Up to here, torch's calls take longer than its softmax saves.
 _FEW_PREDICTIONS = 5000
 _MANY_CLASSES = 16

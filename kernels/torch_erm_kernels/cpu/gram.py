@@ -18,7 +18,7 @@ from .threads import sum_in_threads
 BLAS_ADVANTAGE = 30
 _BLOCK = 1 << 17
 # A product runs slowly on fewer columns.
-_PANEL = 128
+_PANEL = 96
 _MOST_PANELS = 6
 _WORK_FOR_A_CALL = 2e8
 
