@@ -33,13 +33,15 @@ def signature(function: Any) -> str:
 
 def markdown(text: str, indent: str = "") -> str:
     """Turn the entries under ``Args:`` and the like into lists."""
-    lines = []
-    for line in text.replace("``", "`").splitlines():
-        if entry := re.match(r" {4}(\w+(?:, \w+)*): (.*)", line):
-            line = f"- {', '.join(f'`{name}`' for name in entry[1].split(', '))}: {entry[2]}"
-        elif line.startswith(" " * 8):
-            line = line[6:]
-        lines += [line, ""] if re.fullmatch(r"[A-Z]\w+:", line) else [line]
+    lines, is_in_a_list = [], False
+    for line in text.replace("``", "`").replace("::\n", ":\n").splitlines():
+        is_in_a_list = bool(re.fullmatch(r"[A-Z]\w+:", line)) or (is_in_a_list and line.startswith(" "))
+        if not is_in_a_list:
+            lines.append(line)
+        elif entry := re.match(r" {4}(\w+(?:, \w+)*): (.*)", line):
+            lines.append(f"- {', '.join(f'`{name}`' for name in entry[1].split(', '))}: {entry[2]}")
+        else:
+            lines += [line[6:]] if line.startswith(" ") else [line, ""]
     return "\n".join(indent + line if line else "" for line in lines)
 
 

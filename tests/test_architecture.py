@@ -12,7 +12,7 @@ PACKAGE = ROOT / "torch_erm"
 LOSS_MODULES = {"losses.py", "_loss.py", "_loss_names.py", "_loss_checks.py"}
 # Private members of torch and of named tuples.
 FOREIGN = {"_replace", "_version", "_values", "_indices", "_nnz", "_backward_hooks", "_execution_engine", "_opt_called"}
-FOREIGN |= {"_assert_async", "_compile", "_disable_dynamo", "_getframe"}
+FOREIGN |= {"_fields", "_assert_async", "_compile", "_disable_dynamo", "_getframe"}
 # Lightning has no public way to start its loader again.
 FOREIGN |= {"_data_fetcher"}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}

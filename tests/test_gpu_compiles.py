@@ -40,4 +40,4 @@ def test_kernels_compile_without_spills(target, part, tmp_path):
     builds = built(tmp_path, "gpu_compilation.py", target, part)
     assert {build["kernel"] for build in builds if build["bytes"]} == KERNELS
     assert [build for build in builds if build["spilled"] != (None if target == "gfx942" else 0)] == []
-    assert part == "sample" or {build["loss"] for build in builds if build["kernel"] == "_terms"} == set(range(10))
+    assert part == "sample" or {build["loss"] for build in builds if build["kernel"] == "_terms"} == set(range(12))

@@ -82,12 +82,24 @@ def interface():
     return lines
 
 
+def parts_of(line):
+    """Return a signature's name, its positional parameters and the set of its others."""
+    name, _, parameters = line[:-1].partition("(")
+    each = parameters.split(", ") if parameters else []
+    first = next((place for place, one in enumerate(each) if one.startswith("*")), len(each))
+    return name, each[:first], set(each[first:]) - {"*"}
+
+
 def extends(line, pinned):
-    """Whether a line is the pinned one, or its signature with optional keywords added at the end."""
-    added = r"(, \*)?(, \w+=[^,]+)+\)"
-    if line.endswith(", **options)") and pinned.endswith(", **options)"):
-        line, pinned = (each.replace(", **options)", ")") for each in (line, pinned))
-    return line == pinned or (pinned.endswith(")") and bool(re.fullmatch(re.escape(pinned[:-1]) + added, line)))
+    """Whether a line is the pinned one, or that with more attributes, or with optional parameters added."""
+    if " holds " in line and " holds " in pinned:
+        (kind, *names), (old_kind, *old_names) = (re.split(", | holds ", each) for each in (line, pinned))
+        return kind == old_kind and set(old_names) <= set(names)
+    if not (line.endswith(")") and pinned.endswith(")")):
+        return line == pinned
+    (name, positional, others), (old_name, old_positional, old_others) = parts_of(line), parts_of(pinned)
+    is_kept = (name, positional[: len(old_positional)]) == (old_name, old_positional) and old_others <= others
+    return is_kept and all("=" in added for added in (*positional[len(old_positional) :], *others - old_others))
 
 
 def test_the_interface_is_the_pinned_one():
@@ -100,6 +112,13 @@ def test_the_interface_is_the_pinned_one():
 def test_a_changed_signature_is_no_extension(line):
     assert extends("f(a, b=1, *, c=0)", "f(a, b=1)")
     assert not extends(line, "f(a, b=1)")
+
+
+def test_a_lost_keyword_or_attribute_is_no_extension():
+    assert extends("f(*, a=0, c=2, b=1)", "f(*, a=0, b=1)")
+    assert not extends("f(*, a=0, c=2)", "f(*, a=0, b=1)")
+    assert extends("A holds a, b, c", "A holds a, c")
+    assert not extends("A holds a, b", "A holds a, c")
 
 
 def test_every_public_name_is_in_the_reference():

@@ -4,6 +4,7 @@ import scipy.optimize
 import torch
 
 import plain
+import plain_models
 import torch_erm as erm
 from torch_erm._loss import formulas_of
 from torch_erm.losses import _BY_NAME
@@ -18,7 +19,16 @@ def points(name, count=200):
 
 
 def test_every_loss_is_enrolled():
-    assert set(_BY_NAME) == set(plain.FORMULAS)
+    assert set(_BY_NAME) == set(plain_models.FORMULAS)
+
+
+@pytest.mark.parametrize("loss", [_BY_NAME["poisson"](), _BY_NAME["quantile"](plain_models.QUANTILE)], ids=repr)
+def test_a_loss_for_counts_or_quantiles_has_its_formula_and_its_conjugate(loss):
+    z, y = torch.linspace(-3, 3, 40, dtype=torch.float64).requires_grad_(), torch.arange(40.0).double() % 4
+    np.testing.assert_allclose(loss(z, y).detach(), plain_models.FORMULAS[loss.name](z.detach().numpy(), y.numpy()))
+    torch.testing.assert_close(slope := loss.derivative(z, y), torch.autograd.grad(loss(z, y).sum(), z)[0])
+    torch.testing.assert_close(loss(z, y) + loss.conjugate(slope, y), slope * z)
+    assert loss.conjugate(-y - 1, y).isinf().all()
 
 
 @pytest.mark.parametrize("name", plain.FORMULAS)

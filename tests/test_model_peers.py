@@ -98,6 +98,7 @@ def test_several_labels(form):
 
 
 @forms
+@pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning:glum")
 def test_bounds_and_free_features_as_in_glum(form):
     glum = pytest.importorskip("glum")
     factors, lower, upper = FACTORS * (GROUPS > 0), np.full(10, -0.05), np.linspace(0.01, 0.2, 10)
@@ -115,6 +116,14 @@ def test_the_group_lasso_as_in_skglm(form):
     ours = ERMRegressor(l1=6.0, groups=GROUPS, tol=1e-11).fit(form(SCALED), PROGRESS, WEIGHTS)
     theirs = skglm.GroupLasso(np.bincount(GROUPS).tolist(), 6.0, tol=1e-10).fit(SCALED[REPEATED], PROGRESS[REPEATED])
     assert_same(ours, theirs.coef_, theirs.intercept_)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_weights_stay_positive_where_a_class_has_no_weight(loss):
+    classes = PROGRESS // 120
+    model = ERMClassifier(loss, positive=True).fit(SCALED, classes, classes < 2)
+    assert model.coef_.min() == 0 < model.coef_.max()
+    assert set(model.predict(SCALED)) == {0, 1}
 
 
 def test_cross_validated_estimators_keep_the_shape_of_the_penalty_and_the_offset():

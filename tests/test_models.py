@@ -193,6 +193,16 @@ def test_each_label_is_a_binary_problem_of_its_own(form):
     np.testing.assert_array_equal(result.predict(X), chances > 0.5)
 
 
+def test_many_labels_go_through_blocks_of_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 20)).astype(np.float32)
+    Y = X @ rng.normal(size=(20, 200)) + 3 * rng.normal(size=(3000, 200)) > np.r_[np.inf, np.linspace(0, 12, 199)]
+    problem = erm.Problem(X, scipy.sparse.csr_matrix(Y), loss="logistic")
+    result, plain = erm.solve(problem, max_bytes=2**25), Plain(X, Y, loss="logistic", l2=1 / 3000)
+    assert_true_gap(result, plain, optimum := erm.solve(problem, tol=1e-7).objective)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+
+
 ONES = np.ones(WIDTH)
 
 

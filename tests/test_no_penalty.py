@@ -92,6 +92,16 @@ def test_separable_data_gets_a_warning_that_says_so(name):
     assert result.objective <= weak.objective * (1 + 1e-6)
 
 
+def test_a_fold_gives_no_weight_to_a_column_that_it_never_sees():
+    X, y, _ = case("squared", "none")
+    is_held_out = np.arange(90) < 20
+    X = np.column_stack([X, X[:, 0] * is_held_out])
+    strengths = [*np.geomspace(1, 1e-3, 20), 0]
+    chosen = erm.cross_validate(erm.Problem(X, y, loss="squared"), l2=strengths, folds=[(~is_held_out, is_held_out)])
+    weight, bias = shortest_fit(X, y, ~is_held_out * 1.0)
+    assert chosen.scores[0, -1] == pytest.approx(-np.mean((X[:20] @ weight + bias - y[:20]) ** 2) / 2)
+
+
 def test_separable_classes_are_no_trouble_to_a_loss_that_reaches_0():
     iris, species = load_iris(return_X_y=True)
     for loss in ("hinge", "squared_hinge"):

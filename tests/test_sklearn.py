@@ -25,7 +25,12 @@ from torch_erm.sklearn import ERMClassifier, ERMClassifierCV, ERMRegressor, ERMR
         ERMRegressor("poisson"),
         ERMClassifierCV(l2=[1, 0.01], cv=2),
         ERMRegressorCV(cv=3),
-    ]
+    ],
+    expected_failed_checks=lambda estimator: (
+        {"check_regressor_multioutput": "its targets are negative, whatever the tags say"}
+        if estimator.loss == "poisson"
+        else {}
+    ),
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

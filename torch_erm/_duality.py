@@ -92,7 +92,8 @@ def rounding_allowance(objective: Objective, value: float) -> float:
     In regression, residuals and dual terms are differences of numbers as large as the targets.
     """
     size = abs(value)
-    return objective.epsilon * (32 * size + 4 * math.sqrt(2 * size) * objective.target_size)
+    slope = 1.0 if objective.loss.needs_smoothing else math.sqrt(2 * size)
+    return objective.epsilon * (32 * size + 4 * slope * objective.target_size)
 
 
 def cancellation_allowance(objective: Objective, point: Point, affordable: float = 0.0) -> float:

@@ -31,6 +31,8 @@ _SHORT = 1e-5
 # A charge below this share of the objective is not worth another step.
 _SLIGHT = 1e-13
 _MOST_STEPS = 2
+# Where the square of a step's length is above this share of the objective, the bound would be of no use.
+_FAR = 0.5
 
 
 class Optimum(enum.Enum):
@@ -60,6 +62,8 @@ def settled(objective: Objective, point: Point, duals: Values) -> Settled | None
         newton, has_left = _Newton(objective, point, duals, chosen, is_held), False
         for remaining in reversed(range(_MOST_STEPS + 1)):
             moments = _arrays.to_host(objective.gradient(duals)).astype(np.float64, copy=False)
+            if newton.decrement(moments) ** 2 > _FAR * abs(point.objective - objective.floor):
+                return None
             charge = newton.charge(duals, moments)
             # Only a step can show whether a value stays inside, unless the domain has no edge.
             is_tried = remaining < _MOST_STEPS or objective.loss.has_constant_curvature
@@ -133,7 +137,7 @@ class _Newton:
             )
 
     def change(self, moments: Array) -> Values:
-        """Return what has to be taken off dual values that have these products with all columns and the constant."""
+        """Return what to take off dual values that have these products with all columns and the constant."""
         objective, mass = self._objective, self._objective.mass
         right = moments[np.append(self._columns.features, -1)]
         step = np.zeros(right.shape)
@@ -144,11 +148,16 @@ class _Newton:
             return curvature_times(objective, self._derivative, moves) * (mass > 0)[:, None]
         return moves * (self._curvature / (mass + (mass == 0))).T
 
+    def decrement(self, moments: Array) -> float:
+        """Return the length of the step that these products call for, in the Hessian's norm."""
+        left = moments[np.append(self._columns.features, -1)]
+        return math.hypot(*(system.whitening.norm(left[self._entries(system)]) for system in self._systems))
+
     def charge(self, duals: Values, moments: Array) -> float:
-        """Return what one more step could cost the dual objective, or infinity if no short step removes the correlation."""
+        """Return what to take off dual values with these products with all columns and the constant."""
         objective, point = self._objective, self._point
         left = moments[np.append(self._columns.features, -1)]
-        decrement = math.hypot(*(system.whitening.norm(left[self._entries(system)]) for system in self._systems))
+        decrement = self.decrement(moments)
         if not decrement <= _SHORT * math.sqrt(abs(point.objective)):
             return math.inf
         if flat := self._flat_systems():
@@ -184,6 +193,7 @@ class _Newton:
             # A kink has none, but any will do. The room in its domain keeps each value inside.
             low, high = (objective.terms.feasible(duals + far) for far in (-1e30, 1e30))
             curvature = _arrays.namespace(duals).minimum(duals - low, high - duals).T * objective.mass
+            curvature /= objective.residual_size
         else:
             curvature = objective.curvatures(self._point.predictions, self._derivative)
         is_shared = len(curvature) < objective.num_outputs

@@ -200,7 +200,7 @@ class Objective:
 
     @functools.cached_property
     def gram(self) -> Array:
-        """``Σ_j mass[j] a_j a_jᵀ``, on the host. It is least squares' Hessian, and shows any loss's collinear columns."""
+        """``Σ_j mass[j] a_j a_jᵀ``, on the host: least squares' Hessian, which shows any collinear columns."""
         return _arrays.to_host(self.data.gram(self.mass)).astype(np.float64, copy=False)
 
     @property

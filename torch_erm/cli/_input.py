@@ -76,6 +76,8 @@ def _extras(options: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of ``Problem`` that only ``train`` has."""
     if not hasattr(options, "groups"):
         return {}
+    if options.groups is not None and not options.l1:
+        raise ValueError("--groups changes only the L1 term, so give --l1 too.")
     box = _limit(options.lower), _limit(options.upper)
     return {
         "penalty_weight": numbers_in(options.penalty_weight),

@@ -93,6 +93,8 @@ class Shortcuts:
         self._kind = kind
         self._objective = objective
         self._solve_reduced = solve_reduced
+        # A difference of sums cannot show a column to be empty, which only matters without a penalty.
+        self._subtracts = all(penalty.is_coercive for penalty in penalties)
         self._together: FoldsTogether | None = None
         can_refine = objective.loss.has_constant_curvature and all(
             penalty.strong_convexity and penalty.is_quadratic for penalty in penalties
@@ -136,6 +138,6 @@ class Shortcuts:
     def _sums_of(self, fold: Objective, counts: Array | None) -> Sums:
         if counts is None:
             return self._sums
-        if counts.max() == 1 and self._objective.host_mass[counts == 0].sum() < 1 / 2:
+        if self._subtracts and counts.max() == 1 and self._objective.host_mass[counts == 0].sum() < 1 / 2:
             return self._sums.without(sums_of(self._objective, np.flatnonzero(counts == 0)))
         return sums_of(fold, np.flatnonzero(counts))

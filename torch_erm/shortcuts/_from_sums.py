@@ -52,6 +52,7 @@ class FromSums(Shortcut):
         self._square_level = _arrays.dot(self._level, self._level)
         # The lasso's matrix for the latest l2, and its factor on the features that were last in use.
         self._lasso: tuple[float, Array, Factor] | None = None
+        self._least: tuple[float, Array] | None = None
         self.origin = Point(np.zeros_like(self._cross), self._level, None, None, max(self._spread, 0.0) / 2)
         self._latest = self.origin.weight, self._cross
 
@@ -59,8 +60,10 @@ class FromSums(Shortcut):
         numbers = objective.penalty.kernel_form()
         assert numbers is not None
         if objective.has_free_weights:
-            # With collinear columns, a general method goes on.
             objective.learn_gram(self._whole)
+            if not self._least_curvatures(0.0).all():
+                # The columns are collinear, or nearly so.
+                return
         weight = self._stepped(*(self._latest if numbers.l1 else (self.origin.weight, self._cross)), numbers)
         self._latest = weight, self._slope(weight)
         proof, rounding = self._proof_from_sums(objective, *self._latest)
@@ -75,6 +78,8 @@ class FromSums(Shortcut):
             weight = self._stepped(weight, slope, numbers)
 
     def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
+        if objective.has_free_weights and not self._least_curvatures(0.0).all():
+            return objective.evaluate(weight, bias)
         (point, _), rounding = self._proof_from_sums(objective, weight, self._slope(weight))
         if not rounding <= _SHARE_FOR_SUMS * self._tol * point.objective:
             return objective.evaluate(weight, bias)
@@ -82,7 +87,7 @@ class FromSums(Shortcut):
 
     @functools.cached_property
     def _ridge(self) -> Shifted:
-        return Shifted(self._gram, self._count)
+        return Shifted(self._gram + np.diag(self._errors == 0), self._count)
 
     def _slope(self, weight: Array) -> Values:
         """Return the residuals' correlation with the columns."""
@@ -122,18 +127,21 @@ class FromSums(Shortcut):
         is_loose = not (l2 and value - bound <= _SHARE_FOR_SUMS**2 * self._tol * value)
         if not l1 and is_loose:
             gradient = abs(slope - l2 * weight) + np.outer(self._errors, errors)
-            least = self._least_curvatures(l2)
-            by_curvature = value - _arrays.dot(gradient, gradient / least) / 2 - rounding if least.all() else -np.inf
+            by_curvature = value - _arrays.dot(gradient, gradient / self._least_curvatures(l2)) / 2 - rounding
             bound = max(bound, by_curvature) if l2 else by_curvature
         scores = max(explained - left, 0.0)
         summary = Summary(
             scores + self._square_level, residuals, scores / 2, functools.partial(_gradient, slope), rounding
         )
-        # Without a penalty, only columns that are far from collinear get a bound.
-        proved = Bound(at_least_floor(objective, bound), optimum=Optimum.UNIQUE if bound > -np.inf else Optimum.UNKNOWN)
+        proved = Bound(at_least_floor(objective, bound), optimum=Optimum.UNKNOWN if l1 else Optimum.UNIQUE)
         return Proof(Point(weight, bias, None, None, value, summary), proved), rounding
 
     def _least_curvatures(self, ridge: float) -> Array:
+        if self._least is None or self._least[0] != ridge:
+            self._least = ridge, self._diagonal_below(ridge)
+        return self._least[1]
+
+    def _diagonal_below(self, ridge: float) -> Array:
         """Return a diagonal that the Hessian exceeds. On huge columns, the ridge alone would magnify the rounding."""
         # An empty column has no slope, so any curvature will do for it.
         size, is_empty = len(self._gram), self._errors == 0

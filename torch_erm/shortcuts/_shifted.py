@@ -21,11 +21,11 @@ class Shifted:
     def solve(self, shift: float, right: Array) -> Array:
         if self._spectrum is not None:
             values, vectors = self._spectrum
-            rotated = (vectors.T @ torch.from_numpy(right)).div_(values.clamp(min=1e-300)[:, None] + shift)
+            rotated = (vectors.T @ torch.from_numpy(right)).div_(values.clamp(min=0)[:, None] + shift)
             return (vectors @ rotated).numpy()  # type: ignore[no-any-return]
         if self._factor is None or self._factor[0] != shift:
             shifted = self._matrix.copy()
-            _arrays.diagonal_of(shifted)[:] = shifted.diagonal().clip(min=1e-300) + shift
+            _arrays.diagonal_of(shifted)[:] = shifted.diagonal().clip(min=0) + shift
             self._factor = shift, _arrays.cholesky(shifted)
         upper = self._factor[1]
         if right.shape[1] == 1:

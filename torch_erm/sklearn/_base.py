@@ -166,6 +166,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         )
         return dataclasses.replace(self.model_, weight=weight, bias=bias)
 
+    def _predicted(self, X: Any, offset: Any) -> Any:
+        """A subclass's own ``predict`` may take no offset."""
+        return self.predict(X) if offset is None else self.predict(X, offset)
+
     def _features(self, X: Any) -> Any:
         return self._validated(X, reset=False)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -97,10 +98,11 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         weights = self._class_weighted(as_weights(sample_weight, len(y)), y, classes, places)
         loss = self._loss(losses.Logistic() if len(classes) <= 2 else losses.Multinomial())
         present = np.bincount(places, weights) > 0
+        is_shaped = self.positive or any(each is not None for each in (self.box, self.groups, offset))
         if weights is None or present.all() or not present.any():
             self._keep(self._solved(solver, self._problem(X, y, loss, weights, offset), self._last_model()))
-        elif not self.fit_intercept:
-            # Without an intercept to rule such a class out, its weights are fitted like any other's.
+        elif not self.fit_intercept or (is_shaped and not loss.couples_outputs):
+            # Without an intercept to rule such a class out, or where two others would not mirror each other, it is fitted.
             weights = weights.copy()
             weights[firsts[~present]] = _NEXT_TO_NOTHING * weights.max()
             self._keep(self._solved(solver, self._problem(X, y, loss, weights, offset), self._last_model()))
@@ -145,9 +147,9 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
     def predict(self, X: Any, offset: Any = None) -> Array:
         return self._model().predict(self._features(X), offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the accuracy."""
-        return float(super().score(X, on_host(y), on_host(sample_weight)))
+        return float(accuracy_score(on_host(y), self._predicted(X, offset), sample_weight=on_host(sample_weight)))
 
     def _has_probabilities(self) -> bool:
         return self.loss == "auto" or gives_probabilities(self.loss)
@@ -215,6 +217,6 @@ class ERMRegressor(RegressorMixin, Estimator):  # type: ignore[misc]
         outputs = self._model().predict(self._features(X), offset)
         return outputs if self.coef_.ndim == 1 else outputs.reshape(len(outputs), -1)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return R²."""
-        return float(super().score(X, on_host(y), on_host(sample_weight)))
+        return float(r2_score(on_host(y), self._predicted(X, offset), sample_weight=on_host(sample_weight)))
