@@ -124,6 +124,8 @@ def test_weights_stay_positive_where_a_class_has_no_weight(loss):
     model = ERMClassifier(loss, positive=True).fit(SCALED, classes, classes < 2)
     assert model.coef_.min() == 0 < model.coef_.max()
     assert set(model.predict(SCALED)) == {0, 1}
+    with pytest.raises(ValueError, match="needs a box that holds 0"):
+        ERMClassifier(box=(1, 2)).fit(SCALED, classes, classes < 2)
 
 
 def test_cross_validated_estimators_keep_the_shape_of_the_penalty_and_the_offset():

@@ -77,9 +77,9 @@ def settled(objective: Objective, point: Point, duals: Values) -> Settled | None
             continue
         slope = moments[:-1]
         if not (is_pulled := ((rises & (slope > 0)) | (falls & (slope < 0))) & ~chosen).any():
-            return (
-                Settled(duals, objective.own(slope * ~chosen), charge, newton.optimum()) if charge < math.inf else None
-            )
+            if charge == math.inf:
+                break
+            return Settled(duals, objective.own(slope * ~chosen), charge, newton.optimum())
         chosen = chosen | is_pulled
     return None
 
@@ -154,7 +154,7 @@ class _Newton:
         return math.hypot(*(system.whitening.norm(left[self._entries(system)]) for system in self._systems))
 
     def charge(self, duals: Values, moments: Array) -> float:
-        """Return what to take off dual values with these products with all columns and the constant."""
+        """Return what one more step could cost the dual objective, or infinity if no short one would do."""
         objective, point = self._objective, self._point
         left = moments[np.append(self._columns.features, -1)]
         decrement = self.decrement(moments)

@@ -73,29 +73,35 @@ class ShardedProblem(Problem):
 
         The ranks agree on the width and the index base. The rows go to ``device``, and ``options`` to the constructor.
         """
-        ranks = GroupRanks(process_group)
-        part = (ranks.rank, ranks.size) if split else (0, 1)
-        with ranks.together():
-            limits = MAX_INDEX, MAX_LINE_BYTES
-            X, y, _, header = read_libsvm(
-                path, None, zero_based is None or zero_based, dtype, *limits, *part, multilabel, None, False
-            )
-        least, largest, headers = zip(
-            *ranks.gather((X.indices.min(initial=1), X.indices.max(initial=0), header)), strict=True
-        )
-        header = next(filter(None, headers), None) if split else header
-        if zero_based is None and not starts_at_zero(min(least), max(largest), next(filter(None, headers), None)):
-            X.indices -= 1
-            X = type(X)((X.data, X.indices, X.indptr), (X.shape[0], max(X.shape[1] - 1, 1)))
-        rows = sum(ranks.gather(X.shape[0])) if split else X.shape[0]
-        with ranks.together():
-            if header is not None:
-                require_as_promised(path, header, Header(rows, X.shape[1], y.shape[1]), MAX_INDEX)
-                X.resize(X.shape[0], header.features)
-            if multilabel:
-                y.resize(y.shape[0], max(y.shape[1], 2, header.labels if header else 0))
+        X, y = _own_part(GroupRanks(process_group), path, split, zero_based, dtype, multilabel)
         if device is not None:
             entries = X.tocoo()
             places, values = torch.from_numpy(np.stack([entries.row, entries.col])), torch.from_numpy(entries.data)
             X = torch.sparse_coo_tensor(places.to(device), values.to(device), X.shape, check_invariants=False)
         return cls(X, y, process_group=process_group, **options)
+
+
+def _own_part(
+    ranks: GroupRanks, path: FilePath, split: bool, zero_based: bool | None, dtype: Any, multilabel: bool
+) -> tuple[Any, Any]:
+    """Until the ranks have compared their indices, those are read as if they started at 0."""
+    part = (ranks.rank, ranks.size) if split else (0, 1)
+    with ranks.together():
+        arguments = None, zero_based is None or zero_based, dtype, MAX_INDEX, MAX_LINE_BYTES
+        X, y, _, header = read_libsvm(path, *arguments, *part, multilabel=multilabel, heeds_header=False)
+    own = X.indices.min(initial=1), X.indices.max(initial=0), X.shape[0], header
+    least, largest, rows, headers = zip(*ranks.gather(own), strict=True)
+    first_header = next(filter(None, headers), None)
+    if zero_based is None and not starts_at_zero(min(least), max(largest), first_header):
+        X.indices -= 1
+        X = type(X)((X.data, X.indices, X.indptr), (X.shape[0], max(X.shape[1] - 1, 1)))
+    header = first_header if split else header
+    with ranks.together():
+        if header is not None:
+            found = Header(sum(rows) if split else X.shape[0], X.shape[1], y.shape[1])
+            require_as_promised(path, header, found, MAX_INDEX)
+            X.resize(X.shape[0], header.features)
+        if multilabel:
+            # A single column would be taken for two classes.
+            y.resize(y.shape[0], max(y.shape[1], 2, header.labels if header else 0))
+    return X, y

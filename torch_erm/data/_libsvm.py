@@ -73,8 +73,8 @@ def load_libsvm(
     """
     if num_labels is not None and not multilabel:
         raise ValueError("num_labels is for multilabel=True.")
-    limits = max_index, max_line_bytes
-    return read_libsvm(path, num_features, zero_based, dtype, *limits, rank, world_size, multilabel, num_labels)[:2]
+    arguments = num_features, zero_based, dtype, max_index, max_line_bytes, rank, world_size
+    return read_libsvm(path, *arguments, multilabel=multilabel, num_labels=num_labels)[:2]
 
 
 def read_libsvm(
@@ -86,6 +86,7 @@ def read_libsvm(
     max_line_bytes: int,
     rank: int = 0,
     world_size: int = 1,
+    *,
     multilabel: bool = False,
     num_labels: int | None = None,
     heeds_header: bool = True,

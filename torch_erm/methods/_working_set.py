@@ -28,6 +28,7 @@ from ._proximal_gradient import minimise_by_products
 _TRANSPOSING = 8
 # A column is huge from this multiple of the median one.
 _HUGE = 100
+# Least squares takes all features at once if their Gram matrix costs at most this many iterations.
 _WHOLE_GRAM = 20
 
 

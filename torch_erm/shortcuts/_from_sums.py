@@ -15,7 +15,8 @@ from torch_erm_kernels.interface import Array
 
 from .. import _arrays
 from .._arrays import Values
-from .._duality import Bound, at_least_floor
+from .._duality import Bound, at_least_floor, best_bound
+from .._free_columns import Columns, has_few_free
 from .._free_duals import Optimum
 from .._objective import Objective, Point, Summary
 from ..methods._gram_descent import minimise_by_gram
@@ -41,7 +42,7 @@ class FromSums(Shortcut):
     def __init__(self, objective: Objective, sums: Sums, count: int, tol: float) -> None:
         self._tol = tol
         self._count = count
-        self._whole = sums.gram
+        self._sums = sums
         self._means = sums.gram[-1, :-1] * objective.fit_intercept
         self._level = sums.cross[-1] * objective.fit_intercept
         self._gram = sums.gram[:-1, :-1] - np.outer(self._means, self._means)
@@ -60,9 +61,9 @@ class FromSums(Shortcut):
         numbers = objective.penalty.kernel_form()
         assert numbers is not None
         if objective.has_free_weights:
-            objective.learn_gram(self._whole)
+            objective.learn_gram(self._sums.gram)
             if not self._least_curvatures(0.0).all():
-                # The columns are collinear, or nearly so.
+                yield from [self._for_collinear_columns(objective)] if has_few_free(objective) else []
                 return
         weight = self._stepped(*(self._latest if numbers.l1 else (self.origin.weight, self._cross)), numbers)
         self._latest = weight, self._slope(weight)
@@ -85,9 +86,17 @@ class FromSums(Shortcut):
             return objective.evaluate(weight, bias)
         return point._replace(bias=bias, objective=point.objective + float(((bias - point.bias) ** 2).sum()) / 2)
 
+    def _for_collinear_columns(self, objective: Objective) -> Proof:
+        d = objective.data.width
+        size, x = d + objective.fit_intercept, np.zeros_like(self._sums.cross)
+        x[:size] = Columns(objective, np.arange(d)).whitening(None, np.arange(size)).solve(self._sums.cross[:size])
+        point = objective.evaluate(x[:-1], x[-1])
+        return Proof(point, best_bound(objective, point, -point.derivative))
+
     @functools.cached_property
     def _ridge(self) -> Shifted:
-        return Shifted(self._gram + np.diag(self._errors == 0), self._count)
+        is_empty = self._errors == 0
+        return Shifted(self._gram + np.diag(is_empty) if is_empty.any() else self._gram, self._count)
 
     def _slope(self, weight: Array) -> Values:
         """Return the residuals' correlation with the columns."""
@@ -147,7 +156,8 @@ class FromSums(Shortcut):
         size, is_empty = len(self._gram), self._errors == 0
         for share in _CLAIMED:
             claimed = share * self._gram.diagonal().clip(min=0)
-            rest = self._gram + np.diag(ridge / 2 - claimed - size**2 * self._errors**2 + is_empty)
+            rest = self._gram.copy()
+            _arrays.diagonal_of(rest)[:] += ridge / 2 - claimed - size**2 * self._errors**2 + is_empty
             if _arrays.try_cholesky(rest) is not None:
                 return (claimed + ridge / 2 + is_empty * (not ridge))[:, None]  # type: ignore[no-any-return]
         return np.full((size, 1), ridge)

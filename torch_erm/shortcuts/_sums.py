@@ -72,8 +72,9 @@ def _by_entries(objective: Objective, rows: Array | None) -> tuple[Array, Array,
 
 def _by_tiles(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
     d, k = objective.data.width, objective.num_outputs
+    mass = objective.mass if rows is None else objective.mass[rows]
     rows = np.arange(objective.num_examples) if rows is None else rows
-    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, objective.mass[rows], objective.targets)
+    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, mass, objective.targets)
     own = np.append(np.arange(d), d + k)
     return whole[own].take(own, 1), whole[own, d:-1], whole.diagonal()[d:-1], tiles.ROWS + len(rows) // tiles.ROWS
 

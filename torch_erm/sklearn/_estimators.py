@@ -16,6 +16,7 @@ from torch_erm_kernels.interface import Array
 from .. import _checks, losses
 from .._loss_names import gives_probabilities, l2_from_cost, needs_counts, resolve
 from .._model import log_probabilities
+from .._problem import objective_of
 from ..solver._absent import constant_classifier, only_present, with_absent_classes
 from ..solver._result import Result
 from ..solver._solve import solve_quietly
@@ -102,10 +103,12 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         if weights is None or present.all() or not present.any():
             self._keep(self._solved(solver, self._problem(X, y, loss, weights, offset), self._last_model()))
         elif not self.fit_intercept or (is_shaped and not loss.couples_outputs):
-            # Without an intercept to rule such a class out, or where two others would not mirror each other, it is fitted.
+            # No intercept rules such a class out, or two others would not mirror each other. So it is fitted too.
             weights = weights.copy()
             weights[firsts[~present]] = _NEXT_TO_NOTHING * weights.max()
             self._keep(self._solved(solver, self._problem(X, y, loss, weights, offset), self._last_model()))
+        elif self.box is not None and not objective_of(self._problem(X, y, loss, None, offset)).penalty.allows_zero:
+            raise ValueError(f"the class {classes[~present][0]!r} has no weight, which needs a box that holds 0.")
         elif present.sum() == 1:
             self._keep(constant_classifier(self._problem(X, y, loss, None, offset), present))
         else:

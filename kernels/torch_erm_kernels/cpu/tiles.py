@@ -14,7 +14,7 @@ from .vectors import LANES, add_tile, aligned_zeros, copy_lanes
 
 WIDEST = 400
 # Rows are taken so many at a time, which stay in the cache.
-ROWS = 64
+ROWS = 128
 # Tiles do this many multiply-adds in the time of a plain one.
 _ADVANTAGE = 16
 
