@@ -29,7 +29,7 @@ _UNCORRELATED = 1e-10
 # A last step that is longer, relative to the root of the objective, might not stay in the conjugate's domain.
 _SHORT = 1e-5
 # A charge below this share of the objective is not worth another step.
-_SLIGHT = 1e-13
+_SLIGHT = 1e-9
 _MOST_STEPS = 2
 # Where the square of a step's length is above this share of the objective, the bound would be of no use.
 _FAR = 0.5
