@@ -189,7 +189,7 @@ class WeightedNet(Penalty):
 
     def _steepness(self, slope: Array) -> Array:
         """Return for each feature the least l1 that would balance the slope."""
-        return abs(slope[:, 0]) if slope.shape[1] == 1 else abs(slope).max(1)  # type: ignore[no-any-return]
+        return abs(slope[:, 0]) if slope.shape[1] == 1 else abs(slope).max(1)
 
     def _shrunk(self, pulls: Array, stiffness: Array) -> Array:
         """Minimise ``stiffness u² / 2 - pulls u`` plus the L1 term, but for the clipping that follows."""
