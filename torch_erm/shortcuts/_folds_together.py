@@ -1,7 +1,7 @@
 """All folds of an L2 path at once, for one output on few features.
 
-A pass over the data costs little more for several vectors than for one, so the folds take their steps together. They
-share their Hessians' sums too: a fold's is the whole's, less its held-out rows'.
+One pass for several vectors costs less than a pass for each, so the folds take their steps together. If their
+held-out rows partition the data, they share their Hessians' sums too: a fold's is the sum of the other parts'.
 """
 
 from __future__ import annotations
