@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 
 from torch_erm_kernels import Matrix
-from torch_erm_kernels.cpu import linear
 from torch_erm_kernels.interface import Array
 
 from ._operator import Operator
@@ -96,11 +94,14 @@ def _columns_of(matrix: Matrix, row: int) -> Array:
 
 def _dense_sample(matrix: Matrix, rows: Array, columns: Array) -> Array:
     """Return some rows of a sparse matrix in some sorted columns."""
-    dense = np.zeros((len(rows), len(columns)))
+    assert matrix.indices is not None
+    dense, indptr = np.zeros((len(rows), len(columns))), matrix.indptr.numpy()
     if dense.size:
-        coordinates, values, _ = linear.take_rows(matrix, torch.from_numpy(rows))
-        places, indices = coordinates.numpy()
+        lengths = indptr[rows + 1] - indptr[rows]
+        places = np.repeat(np.arange(len(rows)), lengths)
+        positions = np.arange(len(places)) + (indptr[rows + 1] - lengths.cumsum())[places]
+        indices = matrix.indices.numpy()[positions]
         found = columns.searchsorted(indices).clip(max=len(columns) - 1)
         is_kept = columns[found] == indices
-        dense[places[is_kept], found[is_kept]] = values.numpy()[is_kept]
+        dense[places[is_kept], found[is_kept]] = matrix.values.numpy()[positions[is_kept]]
     return dense

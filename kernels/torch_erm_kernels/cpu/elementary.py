@@ -14,7 +14,9 @@ _LOG_2_LOW = -4.2009150726810846e-11
 # Adding this leaves a number's nearest integer in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+# Those of the powers from 13 down to 2.
+_EXP_PAIRS = tuple(zip(_EXP_SERIES[:-2:2], _EXP_SERIES[1:-2:2], strict=True))
+_ATANH_PAIRS = tuple((2 / power, 2 / (power - 2)) for power in range(21, 2, -4))
 _SINGLE_ROUNDER = np.float32(1.5 * 2.0**23)
 _SINGLE_LOG_2 = np.float32(math.log(2))
 _SINGLE_TWOS_FOR_ONE = np.float32(1 / math.log(2))
@@ -28,9 +30,13 @@ def bounded_exp(x: float) -> float:
     x = -700.0 if x < -700.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
     twos = shifted - _ROUNDER
-    rest, series = (x - twos * _LOG_2_HIGH) - twos * _LOG_2_LOW, 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * rest + coefficient
+    rest = (x - twos * _LOG_2_HIGH) - twos * _LOG_2_LOW
+    # Two chains of half the length keep the processor busier than one.
+    even, odd, square = 0.0, 0.0, rest * rest
+    for of_odd, of_even in _EXP_PAIRS:
+        odd = odd * square + of_odd
+        even = even * square + of_even
+    series = 1 + (rest + square * (even + rest * odd))
     return series * float(np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64))
 
 
@@ -45,15 +51,31 @@ def rough_exp(x: Any) -> Any:
 
 
 @ordered_helper
+def _twice_atanh(ratio: float) -> float:
+    """Return ``log((1 + ratio) / (1 - ratio))``, for a quotient between √½ and √2."""
+    even, odd, square = 0.0, 0.0, ratio * ratio
+    for of_odd, of_even in _ATANH_PAIRS:
+        odd = odd * (square * square) + of_odd
+        even = even * (square * square) + of_even
+    return ratio * (2 + square * (even + square * odd))
+
+
+@ordered_helper
+def log_and_inverse_of_one_plus(x: float) -> tuple[float, float]:
+    """Return ``log(1 + x)`` and ``1 / (1 + x)`` for ``0 <= x <= 1``, with one division for both."""
+    halved = 1.0 if x > math.sqrt(2) - 1 else 0.0
+    below = x + (2 + halved)
+    shared = 1 / (below * (1 + x))
+    return _twice_atanh((x - halved) * ((1 + x) * shared)) + halved * math.log(2), below * shared
+
+
+@ordered_helper
 def log_of_positive(x: float) -> float:
     """Return ``log(x)``, to about one unit in the last place. At 0 it gives a finite number, as ``x log x`` needs."""
     bits = np.float64(x).view(np.int64)
     twos = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = float(np.int64(bits - (twos << 52)).view(np.float64))
-    ratio, series = (mantissa - 1) / (mantissa + 1), 0.0
-    for coefficient in _ATANH_SERIES:
-        series = series * (ratio * ratio) + coefficient
-    return ratio * series + float(np.int32(twos)) * math.log(2)
+    return _twice_atanh((mantissa - 1) / (mantissa + 1)) + float(np.int32(twos)) * math.log(2)
 
 
 @ordered_helper

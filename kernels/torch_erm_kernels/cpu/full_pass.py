@@ -1,13 +1,14 @@
 """Element-wise passes over all examples.
 
-Each loop is written once, and inlined with a constant loss code for the common losses, so that those vectorise. The
-softmax of many examples is left to torch, which vectorises across classes.
+Each loop is written once, and inlined in a kernel for each family of losses. So it vectorises, and a first solve
+compiles only its own family. The softmax of many examples is left to torch, which vectorises across classes.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,17 +16,24 @@ from torch import Tensor
 
 from ..interface import Array, Examples, LossTerms
 from ..reference import losses as reference
-from .jit import helper, kernel
+from .jit import helper, kernel, use_widest_vectors
 from .losses import (
+    CAUCHY,
     LOGISTIC,
     MULTINOMIAL,
     POISSON,
-    SQUARED_HINGE,
+    SIGMOID,
+    TUKEY,
     Loss,
     as_numbers,
-    conjugate,
     curvature,
-    value_and_derivative,
+    logistic_conjugate,
+    logistic_terms,
+    non_convex_terms,
+    piecewise_conjugate,
+    piecewise_terms,
+    poisson_conjugate,
+    poisson_terms,
 )
 from .rows import count_of, outputs_of, unsigned
 from .threads import in_threads
@@ -39,6 +47,10 @@ _MANY_CLASSES = 16
 Arrays = tuple[Array, Array, Array, Array]
 # A change to the predictions, its length, and room for the moved predictions.
 Step = tuple[Array, float, Array]
+# The losses' weighted sum, and its slope along a step.
+Sums = tuple[float, float]
+# Targets, masses and dual values.
+DualData = tuple[Array, Array, Array]
 
 
 def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
@@ -78,10 +90,10 @@ def evaluate_along(
     return *_sum_losses(loss, y, mass, z, (change.reshape(-1), float(length), moved.reshape(-1)), slopes), moved, slopes
 
 
-def _sum_losses(loss: Loss, y: Array, mass: Array, z: Array, step: Step | None, slopes: Array) -> tuple[float, float]:
+def _sum_losses(loss: Loss, y: Array, mass: Array, z: Array, step: Step | None, slopes: Array) -> Sums:
     arrays = y.reshape(-1), mass, z.reshape(-1), slopes.reshape(-1)
-    parts = in_threads(functools.partial(_losses, loss, arrays, step, outputs_of(z)), len(z), z.size * _WORK_FOR_A_LOSS)
-    totals, rises = zip(*parts, strict=True)
+    task = functools.partial(_LOSSES.get(loss[0], _piecewise_losses), loss, arrays, step, outputs_of(z))
+    totals, rises = zip(*in_threads(task, len(z), z.size * _WORK_FOR_A_LOSS), strict=True)
     return sum(totals), sum(rises)
 
 
@@ -94,7 +106,8 @@ def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
 
 def sum_conjugates(loss: Loss, y: Array, mass: Array, duals: Array) -> float:
     """For any loss but the softmax."""
-    task = functools.partial(_conjugates, loss, y.reshape(-1), mass, duals.reshape(-1), outputs_of(duals))
+    data = y.reshape(-1), mass, duals.reshape(-1)
+    task = functools.partial(_CONJUGATES.get(loss[0], _piecewise_conjugates), loss, data, outputs_of(duals))
     return sum(in_threads(task, len(duals), duals.size * _WORK_FOR_A_LOSS))
 
 
@@ -106,7 +119,8 @@ def weighted_curvatures(loss: Loss, y: Array, mass: Array, z: Array, slopes: Arr
 
 
 @helper
-def _loss_loop(loss: Loss, arrays: Arrays, step: Step | None, k: int, start: int, stop: int) -> tuple[float, float]:
+def _loss_loop(terms: Any, loss: Loss, arrays: Arrays, step: Step | None, k: int, start: int, stop: int) -> Sums:
+    use_widest_vectors()
     y, mass, z, slopes = arrays
     total, rise = 0.0, 0.0
     for j in range(unsigned(start), unsigned(stop)):
@@ -116,23 +130,40 @@ def _loss_loop(loss: Loss, arrays: Arrays, step: Step | None, k: int, start: int
             if step is not None:
                 change = step[0][at]
                 step[2][at] = prediction = prediction + step[1] * change
-            value, slope = value_and_derivative(loss, prediction, y[at])
+            value, slope = terms(loss, prediction, y[at])
             slopes[at], total, rise = slope, total + mass[j] * value, rise + mass[j] * slope * change
     return total, rise
 
 
 @kernel
-def _losses(
+def _logistic_losses(loss: Loss, arrays: Arrays, step: Step | None, outputs: int | None, start: int, stop: int) -> Sums:
+    use_widest_vectors()
+    return _loss_loop(logistic_terms, loss, arrays, step, count_of(outputs), start, stop)
+
+
+@kernel
+def _poisson_losses(loss: Loss, arrays: Arrays, step: Step | None, outputs: int | None, start: int, stop: int) -> Sums:
+    use_widest_vectors()
+    return _loss_loop(poisson_terms, loss, arrays, step, count_of(outputs), start, stop)
+
+
+@kernel
+def _piecewise_losses(
     loss: Loss, arrays: Arrays, step: Step | None, outputs: int | None, start: int, stop: int
-) -> tuple[float, float]:
-    k = count_of(outputs)
-    if loss[0] == LOGISTIC:
-        return _loss_loop((LOGISTIC, 0.0), arrays, step, k, start, stop)
-    if loss[0] == SQUARED_HINGE:
-        return _loss_loop((SQUARED_HINGE, 0.0), arrays, step, k, start, stop)
-    if loss[0] == POISSON:
-        return _loss_loop((POISSON, 0.0), arrays, step, k, start, stop)
-    return _loss_loop(loss, arrays, step, k, start, stop)
+) -> Sums:
+    use_widest_vectors()
+    return _loss_loop(piecewise_terms, loss, arrays, step, count_of(outputs), start, stop)
+
+
+@kernel
+def _non_convex_losses(
+    loss: Loss, arrays: Arrays, step: Step | None, outputs: int | None, start: int, stop: int
+) -> Sums:
+    return _loss_loop(non_convex_terms, loss, arrays, step, count_of(outputs), start, stop)
+
+
+_LOSSES = {LOGISTIC: _logistic_losses, POISSON: _poisson_losses}
+_LOSSES |= dict.fromkeys((SIGMOID, CAUCHY, TUKEY), _non_convex_losses)
 
 
 @kernel
@@ -166,7 +197,9 @@ def _softmax(y: Array, mass: Array, z: Array, slopes: Array) -> float:
 
 
 @helper
-def _conjugate_loop(loss: Loss, y: Array, mass: Array, duals: Array, k: int, start: int, stop: int) -> float:
+def _conjugate_loop(conjugate: Any, loss: Loss, data: DualData, k: int, start: int, stop: int) -> float:
+    use_widest_vectors()
+    y, mass, duals = data
     total = 0.0
     for j in range(unsigned(start), unsigned(stop)):
         for c in range(unsigned(k)):
@@ -175,10 +208,23 @@ def _conjugate_loop(loss: Loss, y: Array, mass: Array, duals: Array, k: int, sta
 
 
 @kernel
-def _conjugates(loss: Loss, y: Array, mass: Array, duals: Array, outputs: int | None, start: int, stop: int) -> float:
-    if loss[0] == LOGISTIC:
-        return _conjugate_loop((LOGISTIC, 0.0), y, mass, duals, count_of(outputs), start, stop)
-    return _conjugate_loop(loss, y, mass, duals, count_of(outputs), start, stop)
+def _logistic_conjugates(loss: Loss, data: DualData, outputs: int | None, start: int, stop: int) -> float:
+    use_widest_vectors()
+    return _conjugate_loop(logistic_conjugate, loss, data, count_of(outputs), start, stop)
+
+
+@kernel
+def _poisson_conjugates(loss: Loss, data: DualData, outputs: int | None, start: int, stop: int) -> float:
+    use_widest_vectors()
+    return _conjugate_loop(poisson_conjugate, loss, data, count_of(outputs), start, stop)
+
+
+@kernel
+def _piecewise_conjugates(loss: Loss, data: DualData, outputs: int | None, start: int, stop: int) -> float:
+    return _conjugate_loop(piecewise_conjugate, loss, data, count_of(outputs), start, stop)
+
+
+_CONJUGATES = {LOGISTIC: _logistic_conjugates, POISSON: _poisson_conjugates}
 
 
 @kernel

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from .cache import KernelCache
@@ -31,9 +33,28 @@ def _jit_enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = before
 
 
+class _Quicker(Compiler):  # type: ignore[misc]
+    """Spares a first solve the work that changes nothing in the kernels."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        # The whole module is optimised afterwards, so its functions need no round of their own.
+        layout = str(self.state.targetctx.target_data)
+        library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+        # Compiling makes many objects, and each full collection would walk through all of torch's.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
 def _dispatcher(function: Function, **options: Any) -> Any:
     with _jit_enabled():
-        dispatcher = numba.njit(**options, **_OPTIONS)(function)
+        dispatcher = numba.njit(**options, **_OPTIONS, pipeline_class=_Quicker)(function)
     if numba.config.DISABLE_JIT:
         dispatcher.compile = _jit_enabled()(dispatcher.compile)
     return dispatcher
@@ -90,5 +111,16 @@ def _type_prefetch(typing_context: Any, array: Any, position: Any) -> Any:
     return numba.void(array, numba.int64), generate
 
 
+def _type_widest_vectors(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite's own add() knows no attributes with values.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
+# Lets loops use AVX-512, where there is any. LLVM vectorises a helper before or after inlining it, so call it in both.
+use_widest_vectors: Callable[[], None] = intrinsic(_type_widest_vectors)
 # Hints that array[position] is needed soon. A position out of range is harmless.
 prefetch: Callable[[Any, Any], None] = intrinsic(_type_prefetch)

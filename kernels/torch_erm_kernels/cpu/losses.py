@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..interface import Array, LossCode, LossSpec
-from .elementary import bounded_exp, log_of_one_plus, log_of_positive
+from .elementary import bounded_exp, log_and_inverse_of_one_plus, log_of_one_plus, log_of_positive
 from .jit import helper, ordered_helper
 from .rows import count_of, unsigned
 
@@ -17,6 +17,8 @@ POISSON, QUANTILE = _CODES[10:]
 _LOWEST_LOG_MEAN = -300.0
 _HIGHEST_LOG_MEAN = 400.0
 _NEGLIGIBLE_COUNT = 1e-100
+# The width that stands for a kink's.
+_SHARPEST = 1e-300
 
 Loss = tuple[int, float]
 
@@ -66,25 +68,51 @@ def derivative(loss: Loss, z: float, y: float) -> float:
 
 @helper
 def value_and_derivative(loss: Loss, z: float, y: float) -> tuple[float, float]:
-    code, parameter = loss
+    code = loss[0]
     if code == LOGISTIC:
-        tail = bounded_exp(-abs(z))
-        return max(-y * z, 0.0) + log_of_one_plus(tail), -y * (tail if y * z > 0 else 1.0) / (1 + tail)
+        return logistic_terms(loss, z, y)
     if code == POISSON:
-        return _poisson(z, y)
+        return poisson_terms(loss, z, y)
+    if code == SIGMOID or code == CAUCHY or code == TUKEY:
+        return non_convex_terms(loss, z, y)
+    return piecewise_terms(loss, z, y)
+
+
+@helper
+def logistic_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
+    tail = bounded_exp(-abs(z))
+    of_tail, share = log_and_inverse_of_one_plus(tail)
+    return (0.0 if y * z > 0 else -y * z) + of_tail, -y * (tail if y * z > 0 else 1.0) * share
+
+
+@ordered_helper
+def piecewise_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
+    """A piecewise quadratic loss's slope is its residual, scaled and clipped. That takes no branch, and vectorises."""
+    code, parameter = loss
+    convexity = _dual_convexity(loss)
+    is_hinged = (code == HINGE) | (code == SQUARED_HINGE) | (code == SMOOTHED_HINGE)
+    steepest = math.inf if (code == SQUARED) | (code == SQUARED_HINGE) else 1.0 if is_hinged else parameter
+    low = 0.0 if is_hinged & (y < 0) else -steepest
+    high = 0.0 if is_hinged & (y > 0) else 1 - parameter if code == QUANTILE else steepest
+    slope = (z - y) * (1 / max(convexity, _SHARPEST))
+    slope = low if slope < low else high if slope > high else slope
+    return slope * (z - y - convexity / 2 * slope), slope
+
+
+@helper
+def non_convex_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
+    code, parameter = loss
     slope = derivative(loss, z, y)
     if code == SIGMOID:
         return 1 / (1 + math.exp(y * z)), slope
     if code == CAUCHY:
         return parameter**2 / 2 * math.log1p(((z - y) / parameter) ** 2), slope
-    if code == TUKEY:
-        ratio = min(((z - y) / parameter) ** 2, 1.0)
-        return parameter**2 / 6 * ratio * (3 - ratio * (3 - ratio)), slope
-    return slope * (z - y - _dual_convexity(loss) / 2 * slope), slope
+    ratio = min(((z - y) / parameter) ** 2, 1.0)
+    return parameter**2 / 6 * ratio * (3 - ratio * (3 - ratio)), slope
 
 
 @ordered_helper
-def _poisson(z: float, y: float) -> tuple[float, float]:
+def poisson_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
     """Through the ratio of the mean to the count, the loss keeps its digits where the two are large and close."""
     mean = bounded_exp(_clip(z, _LOWEST_LOG_MEAN, _HIGHEST_LOG_MEAN))
     ratio = mean / max(y, _NEGLIGIBLE_COUNT)
@@ -93,7 +121,7 @@ def _poisson(z: float, y: float) -> tuple[float, float]:
 
 
 @ordered_helper
-def _poisson_conjugate(a: float, y: float) -> float:
+def poisson_conjugate(loss: Loss, a: float, y: float) -> float:
     mean, count = max(y - a, 0.0), max(y, _NEGLIGIBLE_COUNT)
     far = log_of_positive(mean) - log_of_positive(count)
     of_ratio = log_of_one_plus(-a / count) if abs(a) < count / 2 else far
@@ -109,12 +137,13 @@ def _dual_convexity(loss: Loss) -> float:
 
 
 @helper
-def conjugate(loss: Loss, a: float, y: float) -> float:
-    if loss[0] == LOGISTIC:
-        b = _clip(a * y, 0.0, 1.0)
-        return abs(b) * log_of_positive(abs(b)) + (1 - b) * log_of_one_plus(-b)
-    if loss[0] == POISSON:
-        return _poisson_conjugate(a, y)
+def logistic_conjugate(loss: Loss, a: float, y: float) -> float:
+    b = _clip(a * y, 0.0, 1.0)
+    return abs(b) * log_of_positive(abs(b)) + (1 - b) * log_of_one_plus(-b)
+
+
+@helper
+def piecewise_conjugate(loss: Loss, a: float, y: float) -> float:
     return a * (_dual_convexity(loss) / 2 * a - y)
 
 

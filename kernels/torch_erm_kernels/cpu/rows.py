@@ -161,8 +161,10 @@ def prefetch_reach(X: Rows) -> int:
 @helper
 def _prefetch_span(array: Array | None, start: Any, reach: int) -> None:
     if array is not None:
-        for p in range(0, reach, 64 // array.itemsize):
+        p = 0
+        while p < reach:
             prefetch(array, start + p)
+            p += 64 // array.itemsize
 
 
 @helper
