@@ -44,10 +44,6 @@ def is_wide_open(objective: Objective) -> bool:
     return objective.has_free_weights and objective.penalty.is_zero and not has_few_free(objective)
 
 
-def is_least_squares(objective: Objective) -> bool:
-    return objective.loss.has_constant_curvature and objective.loss.smoothness == 1
-
-
 def _count(objective: Objective) -> int:
     falls, rises = objective.penalty.openings(objective.data.width)
     # Of those with one limit, an optimum needs no more off it than there are rows.

@@ -16,7 +16,7 @@ from torch_erm_kernels.interface import Array
 
 from . import _arrays
 from ._arrays import Values
-from ._free_columns import MOST_FREE, Columns, is_least_squares
+from ._free_columns import MOST_FREE, Columns
 from ._loss import vanishes_at_infinity
 from ._objective import Objective, Point
 from ._softmax import curvature_times
@@ -62,9 +62,10 @@ def settled(objective: Objective, point: Point, duals: Values) -> Settled | None
         newton, has_left = _Newton(objective, point, duals, chosen, is_held), False
         for remaining in reversed(range(_MOST_STEPS + 1)):
             moments = _arrays.to_host(objective.gradient(duals)).astype(np.float64, copy=False)
-            if newton.decrement(moments) ** 2 > _FAR * abs(point.objective - objective.floor):
+            decrement = newton.decrement(moments)
+            if decrement**2 > _FAR * abs(point.objective - objective.floor):
                 return None
-            charge = newton.charge(duals, moments)
+            charge = newton.charge(duals, moments, decrement)
             # Only a step can show whether a value stays inside, unless the domain has no edge.
             is_tried = remaining < _MOST_STEPS or objective.loss.has_constant_curvature
             if not remaining or (is_tried and charge <= _SLIGHT * abs(point.objective)):
@@ -132,7 +133,7 @@ class _Newton:
             places = np.flatnonzero(is_free[outputs[0]])
             self._systems.append(
                 _System(
-                    outputs, places, columns.whitening(None if is_least_squares(objective) else curvature[row], places)
+                    outputs, places, columns.whitening(None if objective.is_least_squares else curvature[row], places)
                 )
             )
 
@@ -153,11 +154,10 @@ class _Newton:
         left = moments[np.append(self._columns.features, -1)]
         return math.hypot(*(system.whitening.norm(left[self._entries(system)]) for system in self._systems))
 
-    def charge(self, duals: Values, moments: Array) -> float:
+    def charge(self, duals: Values, moments: Array, decrement: float) -> float:
         """Return what one more step could cost the dual objective, or infinity if no short one would do."""
         objective, point = self._objective, self._point
         left = moments[np.append(self._columns.features, -1)]
-        decrement = self.decrement(moments)
         if not decrement <= _SHORT * math.sqrt(abs(point.objective)):
             return math.inf
         if flat := self._flat_systems():

@@ -158,8 +158,12 @@ class Objective:
         return is_compiled(self.loss) and self.offset is None
 
     @property
+    def is_least_squares(self) -> bool:
+        return self.loss.has_constant_curvature and self.loss.smoothness == 1
+
+    @property
     def has_free_weights(self) -> bool:
-        """Whether a convex problem has weights that no penalty holds, whose proof needs ``_free``."""
+        """Whether a convex problem has weights that no penalty holds, whose proof needs ``_free_duals``."""
         return self.loss.is_convex and not self.penalty.is_coercive
 
     @functools.cached_property

@@ -11,7 +11,7 @@ from torch_erm_kernels.interface import Array
 from .. import _arrays
 from .._penalties import Tables
 from ._column_descent import ANDERSON_DEPTH, extrapolate
-from ._group_models import GramModel, Model
+from ._group_models import OnHessians, Quadratic
 
 _MOST_ROUNDS = 100
 _MOST_IN_A_NEWTON_STEP = 2000
@@ -33,7 +33,7 @@ class GroupDescent:
         self._strengths = tables.l1[self._members[self._starts[:-1]]]
         self._scratch = np.empty((4, outputs * counts.max()))
 
-    def minimise(self, model: Model, enough: float, budget: float) -> float:
+    def minimise(self, model: Quadratic, enough: float, budget: float) -> float:
         """Move the model's point, and return the cost. After the first round, one above ``budget`` ends the work."""
         everything, cost, since_newton = np.arange(len(self._multiples)), 0.0, 0.0
         history = np.empty((ANDERSON_DEPTH + 1, len(model.both)))
@@ -52,16 +52,16 @@ class GroupDescent:
             since_newton += work
             count = np.count_nonzero(model.x)
             is_due = since_newton > count**3 / BLAS_ADVANTAGE + 10 * count**2 + _WORK_FOR_A_NEWTON_STEP
-            if isinstance(model, GramModel) and is_due and 0 < count <= _MOST_IN_A_NEWTON_STEP:
+            if isinstance(model, OnHessians) and is_due and 0 < count <= _MOST_IN_A_NEWTON_STEP:
                 self._newton_step(model)
                 since_newton = 0.0
         return cost
 
-    def _sweep(self, model: Model, order: Array) -> float:
+    def _sweep(self, model: Quadratic, order: Array) -> float:
         layout = self._members, self._starts, model.diagonals, self._multiples
         return groups.sweep(*model.matrices, layout, self._tables[:3], order, model.x, model.state, self._scratch)
 
-    def _try(self, model: Model, guess: Array) -> bool:
+    def _try(self, model: Quadratic, guess: Array) -> bool:
         """Take a point with its state, if it is better."""
         (_, l2, limits, _), old, new = self._tables, model.x, guess[: model.x.size].reshape(model.x.shape)
         if limits is not None and ((new < limits[0]) | (new > limits[1])).any():
@@ -75,7 +75,7 @@ class GroupDescent:
             model.both[:] = guess
         return bool(is_better)
 
-    def _newton_step(self, model: GramModel) -> None:
+    def _newton_step(self, model: OnHessians) -> None:
         """Away from 0 a norm is smooth, so no conditioning can slow this step on the weights that are in use."""
         (l1, l2, limits, _), x = self._tables, model.x
         outputs, features = np.nonzero(x)

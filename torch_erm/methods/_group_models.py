@@ -9,14 +9,13 @@ from torch_erm_kernels.cpu.rows import Rows
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
+from ._curvature import positive_spreads
 
 # A weight's part in a sweep beside its entries, in multiply-adds.
 _WORK_FOR_A_WEIGHT = 40
-# A column's spread is at least this share of its mean square, which rounding could have left of a constant.
-_LEAST_SPREAD = 1e-13
 
 
-class Model:
+class Quadratic:
     """The point and the kernel's state lie side by side in ``both``, so that they are extrapolated as one.
 
     It is built from points and gradients that end in the biases, and keeps those at their best for the weights.
@@ -45,7 +44,7 @@ class Model:
         raise NotImplementedError
 
 
-class GramModel(Model):
+class OnHessians(Quadratic):
     """The first ``width`` entries of a point are weights. There is a Hessian for each output, or one for all."""
 
     def __init__(self, hessians: Array, width: int, x: Array, gradient: Array) -> None:
@@ -56,7 +55,7 @@ class GramModel(Model):
         super().__init__(x, gradient, means.numpy(), inverse.numpy())
         self.hessians = (whole[:, :width, :width] - whole[:, :width, width:] @ means).contiguous().numpy()
         spreads, squares = (np.einsum("hii->hi", each[:, :width, :width]) for each in (self.hessians, hessians))
-        spreads[:] = np.maximum(spreads, _LEAST_SPREAD * squares + 1e-300)
+        spreads[:] = positive_spreads(spreads, squares)
         self.matrices = self.hessians, None
         self.diagonals = spreads.copy()
         self.sweep_cost = self.x.size * (width / 4 + _WORK_FOR_A_WEIGHT)
@@ -72,7 +71,7 @@ class GramModel(Model):
         return np.concatenate([moved.ravel(), state])
 
 
-class ColumnModel(Model):
+class OnColumns(Quadratic):
     """``moments`` has the sums of the columns and of their squares, under each row of ``curvature``."""
 
     def __init__(
@@ -83,7 +82,7 @@ class ColumnModel(Model):
         means = sums * inverse
         super().__init__(x, gradient, means[:, None], inverse[:, None], np.zeros((len(x), curvature.shape[1] + 1)))
         self.matrices = None, (copies, curvature, means, self._gradient)
-        self.diagonals = np.maximum(squares - means * sums, _LEAST_SPREAD * squares + 1e-300)
+        self.diagonals = positive_spreads(squares - means * sums, squares)
         self.sweep_cost = 2 * len(x) * len(copies[0]) + _WORK_FOR_A_WEIGHT * self.x.size
         self._prices = np.hstack([1 / (curvature + (curvature == 0)), -inverse])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _arrays
 from .._arrays import Values
-from .._free_columns import Columns, is_least_squares
+from .._free_columns import Columns
 from .._objective import Objective
 from .._softmax import joint_hessian, with_shared_shifts_curved
 
@@ -64,7 +64,7 @@ class Whitened:
         self._size = width + objective.fit_intercept
         # Where the loss is flat, it may still slope.
         least = _SLIGHT * objective.mass * (objective.ranks.sum(float(curvature.sum())) / len(curvature) or 1.0)
-        bends = [None] if is_least_squares(objective) else curvature + least
+        bends = [None] if objective.is_least_squares else curvature + least
         self._whitenings = [columns.whitening(each, np.arange(self._size)) for each in bends]
 
     def __call__(self, vector: Values) -> Values:

@@ -11,7 +11,6 @@ from torch_erm_kernels.interface import Array
 
 from .. import _arrays
 from .._arrays import Values
-from .._free_columns import is_least_squares
 from .._objective import Objective, Trial
 from .._penalties import Tables
 from .._softmax import has_joint_hessian, joint_hessian
@@ -21,7 +20,7 @@ from ._costs import Costs
 from ._curvature import is_stale
 from ._gram_descent import minimise_by_gram
 from ._group_descent import GroupDescent
-from ._group_models import ColumnModel, GramModel, Model
+from ._group_models import OnColumns, OnHessians, Quadratic
 from ._proximal_gradient import minimise_by_products
 
 # Transposing the columns costs about this many iterations on them.
@@ -35,7 +34,7 @@ _WHOLE_GRAM = 20
 def takes_whole_gram(objective: Objective) -> bool:
     """Tell whether one Gram matrix of all features costs less than copying a few sets of them."""
     costs = Costs.of(objective)
-    return is_least_squares(objective) and costs.hessian(costs.num_rows) < _WHOLE_GRAM * costs.iteration
+    return objective.is_least_squares and costs.hessian(costs.num_rows) < _WHOLE_GRAM * costs.iteration
 
 
 class WorkingSet:
@@ -135,11 +134,11 @@ class WorkingSet:
     def _by_groups(
         self, here: Trial, curvature: Values, x: Array, gradient: Array, tables: Tables, enough: float, by_columns: bool
     ) -> Array:
-        model: Model
+        model: Quadratic
         if by_columns:
             sums = self.data.transposed_times(np.ascontiguousarray(curvature.T)).T
             moments = np.ascontiguousarray([sums, [self.data.squares(each)[:-1] for each in curvature]])
-            model = ColumnModel(self._copies, curvature, moments, self._objective.fit_intercept, x, gradient)
+            model = OnColumns(self._copies, curvature, moments, self._objective.fit_intercept, x, gradient)
             self._credit -= GroupDescent(tables, len(x)).minimise(model, enough, self._credit)
             return model.with_biases()
         (fitted, features), rows = self._unknowns, 1 if self._is_joint else len(x)
@@ -149,7 +148,7 @@ class WorkingSet:
             np.stack(self._hessians_for(here, curvature, np.zeros(len(self.features)))),
             x.reshape(rows, -1),
         )
-        model = GramModel(hessians, len(features), flat.take(fitted, 1), gradient.reshape(rows, -1).take(fitted, 1))
+        model = OnHessians(hessians, len(features), flat.take(fitted, 1), gradient.reshape(rows, -1).take(fitted, 1))
         GroupDescent(tables, rows).minimise(model, enough, np.inf)
         flat[:, fitted] = model.with_biases()
         return x
@@ -159,7 +158,7 @@ class WorkingSet:
         if self._hessians is None or is_stale(objective, curvature, self._hessians[0], self._patience):
             if self._is_joint:
                 wholes = [joint_hessian(objective, self.data, here.derivative, curvature)]
-            elif self.is_whole and is_least_squares(objective):
+            elif self.is_whole and objective.is_least_squares:
                 wholes = [objective.gram.copy()]
             else:
                 wholes = [self.data.gram(each) for each in curvature]

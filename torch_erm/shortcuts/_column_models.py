@@ -17,10 +17,9 @@ from .. import _arrays
 from ..data._blocks import spans_of
 from ..data._column_store import ColumnStore
 from ..methods._column_descent import ANDERSON_DEPTH, extrapolate
+from ..methods._curvature import positive_spreads
 from ..methods._gram_descent import minimise_by_gram
 
-# A column's spread is at least this share of its mean square, which rounding could have left of a constant.
-_LEAST_SPREAD = 1e-13
 _BLOCK = 1 << 19
 _MOST_SWEEPS = 300
 _MOST_IN_A_GRAM = 5000
@@ -103,8 +102,7 @@ class Model:
         )
         means = sums * (self._has_bias / self.total)
         self.means = np.concatenate([self.means, means])
-        spreads = np.maximum(squares - means * sums, _LEAST_SPREAD * squares + 1e-300)
-        self._spreads = np.concatenate([self._spreads, spreads])
+        self._spreads = np.concatenate([self._spreads, positive_spreads(squares - means * sums, squares)])
 
     def minimise(self, x: Array, slope: Array, pulls: Array, numbers: Penalty, enough: float) -> Array:
         """Return the minimiser, to within a violation of ``enough``. ``pulls`` are the slopes in the predictions."""

@@ -11,11 +11,10 @@ from torch_erm_kernels.cpu import by_column
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
-from .._duality import LENIENCE
 from .._objective import Objective, Point, Trial
 from ..data._column_store import ColumnStore
 from ._column_models import ColumnSet, GramModel, Model, SweepModel
-from ._interface import MOST_STEPS
+from ._interface import MOST_STEPS, ROUNDING, goal_for
 
 _MOST_HALVINGS = 20
 # Every example keeps this share of the loss's largest curvature, or else of the mean one.
@@ -29,7 +28,6 @@ _INEXACT = 0.02
 # Python's part in a step, in multiply-adds.
 _WORK_FOR_A_STEP = 1e5
 _MOST_GROWTH = 4
-_ROUNDING = 1e-15
 
 
 class Fit(NamedTuple):
@@ -92,10 +90,7 @@ class ColumnNewton:
         return self.fit_at(objective, x, float(origin.bias[0]) - _arrays.dot(model.means, x))
 
     def minimise(self, objective: Objective, here: Fit, tol: float) -> tuple[Fit, Array]:
-        """Return a fit whose gap on the set is within ``tol``, if that can be found, and its balanced dual values.
-
-        The gap is relative to the objective, or to a multiple of its fall from the origin if that is less.
-        """
+        """Return a fit whose gap on the set is within ``tol``, if that can be found, and its balanced dual values."""
         numbers, columns, last = objective.penalty.as_elastic_net(), self.columns, math.inf
         assert numbers is not None
         for remaining in reversed(range(MOST_STEPS)):
@@ -104,9 +99,7 @@ class ColumnNewton:
             plain = columns.store.correlate(columns.slots, pulls, columns.entries)
             gap, violation = by_column.distance(here.x, plain - model.means * of_bias, *numbers[:2], here.trial.loss)
             gap += of_bias**2 / (2 * model.total)
-            goal = max(
-                tol * min(here.value, LENIENCE / 2 * (self._origin.objective - here.value)), _ROUNDING * here.value
-            )
+            goal = goal_for(tol, here.value, self._origin.objective)
             if gap <= goal or not remaining:
                 break
             if self._is_stale(violation / last):
@@ -128,7 +121,7 @@ class ColumnNewton:
     def _descended(self, objective: Objective, here: Fit, target: Array, shift: float) -> Fit | None:
         for _ in range(_MOST_HALVINGS):
             there = self.fit_at(objective, target, here.bias + shift)
-            if there.value <= here.value * (1 + 8 * _ROUNDING):
+            if there.value <= here.value * (1 + 8 * ROUNDING):
                 return there
             target, shift = (target + here.x) / 2, shift / 2
             self._waste = math.inf

@@ -16,17 +16,16 @@ from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
-from .._duality import LENIENCE, Bound, balanced, dual_objective
+from .._duality import Bound, balanced, dual_objective
 from .._objective import Objective, Trial
 from .._penalties import Penalty, progress_beyond
 from ..methods._curvature import is_stale
 from ..methods._interface import Proof
 from ..methods._pairs import Pairs
-from ._interface import MOST_STEPS, Shortcut, origin_of
+from ._interface import MOST_STEPS, ROUNDING, Shortcut, goal_for, origin_of
 
 _SHARE_OF_TOL = 0.5
 _MOST_HALVINGS = 20
-_ROUNDING = 1e-15
 # Every example keeps this share of the mean curvature.
 _LEAST_CURVATURE = 1e-9
 _PENALTIES_IN_A_PASS = 8
@@ -75,8 +74,7 @@ class _Walker:
         ridge, value = float(self._ridges[0, 0]), self._value(self.x, self.trial)
         # Balancing the dual values moves the weights' slopes by about the bias's, times a row.
         squares = _arrays.dot(gradient, gradient) + float(gradient[-1, 0]) ** 2 * self.objective.mean_squared_norm
-        goal = tol * min(value, LENIENCE / 2 * (self._at_origin - value))
-        return squares / (2 * ridge) <= max(goal, _ROUNDING * value)
+        return squares / (2 * ridge) <= goal_for(tol, value, self._at_origin)
 
     def direction(self) -> Array:
         if self._before is not None:
@@ -91,7 +89,7 @@ class _Walker:
                 self.x + length * direction,
                 self.objective.trial_along(self.trial.predictions, change, length)[0],
             )
-            if self._value(x, trial) <= value * (1 + 8 * _ROUNDING):
+            if self._value(x, trial) <= value * (1 + 8 * ROUNDING):
                 self.x, self.trial = x, trial
                 return True
         return False

@@ -11,12 +11,14 @@ import numpy as np
 from torch_erm_kernels.interface import Array
 
 from .. import _arrays
-from .._duality import Bound, balanced, best_bound, dual_objective
+from .._duality import LENIENCE, Bound, balanced, best_bound, dual_objective
 from .._objective import Objective, Point, Start
 from ..methods._interface import Glance, Metrics, Proof
 
 # The Newton steps in one attempt.
 MOST_STEPS = 50
+# A smaller relative change in an objective is rounding.
+ROUNDING = 1e-15
 
 
 class Shortcut:
@@ -84,6 +86,11 @@ class Attempts:
 
 def origin_of(objective: Objective) -> Point:
     return objective.evaluate(*objective.cold_start())
+
+
+def goal_for(tol: float, value: float, at_origin: float) -> float:
+    """Return the gap to aim for: ``tol`` of the objective, or of a multiple of its fall from the origin if less."""
+    return max(tol * min(value, LENIENCE / 2 * (at_origin - value)), ROUNDING * value)
 
 
 def side_by_side(parts: list[Array]) -> Array:

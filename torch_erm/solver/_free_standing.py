@@ -23,12 +23,6 @@ class FreeStanding(Standing):
         self._may_be_collinear = True
         self._is_short = False
 
-    @property
-    def is_within_tol(self) -> bool:
-        if self.is_provable:
-            return self.gap <= self._goal(self.best.objective)
-        return self.stationarity <= self._tol**2 * self.first_stationarity and self._is_level_on_every_scale()
-
     def establish(self, proof: Proof) -> None:
         super().establish(proof)
         optimum = proof.bound.optimum
@@ -51,6 +45,9 @@ class FreeStanding(Standing):
     def _goal(self, value: float) -> float:
         # An exact fit has no relative error to go by. This holds its predictions to tol of the targets' spread.
         return max(super()._goal(value), self._tol**2 * (self._origin.objective - self._objective.floor))
+
+    def _is_stationary(self) -> bool:
+        return super()._is_stationary() and self._is_level_on_every_scale()
 
     def _is_level_on_every_scale(self) -> bool:
         """Tell whether the small columns have been fitted too, whose slopes the large ones would hide."""

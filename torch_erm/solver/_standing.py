@@ -56,12 +56,7 @@ class Standing:
 
     @property
     def is_within_tol(self) -> bool:
-        if self.is_provable:
-            return self.gap <= self._goal(self.best.objective)
-        # With a strongly convex penalty, this is the gap that a convex loss would have at the same gradient.
-        if ridge := self._objective.penalty.strong_convexity:
-            return self.stationarity <= self._tol * ridge * abs(self.best.objective)
-        return self.stationarity <= self._tol**2 * self.first_stationarity
+        return self.gap <= self._goal(self.best.objective) if self.is_provable else self._is_stationary()
 
     @property
     def is_down_to_rounding(self) -> bool:
@@ -120,6 +115,12 @@ class Standing:
 
     def _goal(self, value: float) -> float:
         return self._tol * abs(value)
+
+    def _is_stationary(self) -> bool:
+        # With a strongly convex penalty, this is the gap that a convex loss would have at the same gradient.
+        if ridge := self._objective.penalty.strong_convexity:
+            return self.stationarity <= self._tol * ridge * abs(self.best.objective)
+        return self.stationarity <= self._tol**2 * self.first_stationarity
 
     def _predicts_as_the_optimum(self) -> bool:
         objective, ridge = self._objective, self._objective.penalty.strong_convexity
