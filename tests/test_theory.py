@@ -149,6 +149,22 @@ def test_advise_follows_its_definitions():
     assert advice.recommendation in str(advice)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "logistic", "box": (0, None)},
+        {"loss": "hinge", "l1": 0.1, "l2": 0.1, "groups": range(7)},
+        {"loss": "hinge", "l1": 0.1},
+        {"loss": "logistic", "offset": np.ones(60)},
+        {"loss": "logistic", "l2": 0},
+    ],
+)
+def test_advise_recommends_no_optimizer_that_would_refuse(options):
+    recommendation = erm.advise(erm.Problem(*small_data(), **options)).recommendation
+    assert recommendation.endswith("use solve.")
+    assert "SDCA" not in recommendation
+
+
 @pytest.mark.parametrize("side", ["primal", "dual"])
 def test_advise_picks_the_side_that_needs_fewer_passes(side):
     # A few full rows over nearly empty ones are the worst case for the dual; the transpose, for the primal.

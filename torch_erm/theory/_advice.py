@@ -29,6 +29,7 @@ class Advice:
             by a factor e. Infinite where there is no linear rate.
         dual_complexity: ``T_D``, the same for SDCA.
         side: ``"primal"`` or ``"dual"``.
+        recommendation: What to use, in words.
     """
 
     sigma: float
@@ -52,7 +53,10 @@ class Advice:
 
 
 def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 64, 128, 256)) -> Advice:
-    """Predict the gain from importance sampling, and whether to work on the primal or the dual, in a few passes."""
+    """Predict importance sampling's gain at these ``batch_sizes``, and whether the primal or the dual is cheaper.
+
+    It takes a few passes over the data.
+    """
     objective = objective_of(problem)
     objective.ranks.require_alone("advise")
     matrix, n = objective.data.host_matrix, problem.num_examples
@@ -110,7 +114,7 @@ def _sampling_advice(gains: dict[int, float]) -> str:
 
 def _loop_advice(problem: Problem, design: Design) -> str | None:
     """Judge plain dfSDCA by its best case: one example at a time, drawn by importance."""
-    if problem.l2 == 0 or problem.l1 > 0 or problem.loss.smoothness == math.inf:
+    if problem.l2 == 0 or problem.l1 > 0 or problem.loss.smoothness == math.inf or not _has_stochastic_steps(problem):
         return None
     return too_slow(ridge(problem) / float(np.mean(difficulty(problem, design, design.norms) + ridge(problem))))
 
@@ -118,8 +122,12 @@ def _loop_advice(problem: Problem, design: Design) -> str | None:
 def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
     if problem.loss.smoothness == math.inf and not problem.loss.needs_smoothing:
         return "primal", "The loss states no smoothness, which the stochastic methods need: use solve."
+    if not _has_stochastic_steps(problem):
+        return "primal", "The stochastic methods need a plain L1 or L2 penalty, and no offset: use solve."
     if not problem.loss.is_convex:
         return "primal", "The loss is not convex, so there is no dual: use DFSDCA or BlockCoordinateDescent."
+    if problem.loss.needs_smoothing and problem.l2 == 0:
+        return "dual", f"With the {problem.loss.name} loss and no l2, neither side is smooth: use solve."
     if problem.loss.needs_smoothing:
         return "dual", f"The {problem.loss.name} loss is not smooth, so work on the dual, with SDCA."
     if problem.l2 == 0:
@@ -129,6 +137,12 @@ def _side(problem: Problem, primal: float, dual: float) -> tuple[str, str]:
     else:
         side, method, other, ratio = "dual", "SDCA", "primal", primal / dual if dual else 1
     return side, f"Work on the {side}, with {method}: the {other} costs {_tidy(ratio)} times as much."
+
+
+def _has_stochastic_steps(problem: Problem) -> bool:
+    objective = objective_of(problem)
+    is_plain = objective.penalty.as_elastic_net() is not None and objective.offset is None
+    return is_plain and not objective.has_free_weights
 
 
 def _tidy(ratio: float) -> str:
