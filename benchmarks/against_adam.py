@@ -27,6 +27,7 @@ from workloads import fashion_mnist, imdb, libsvm, sections
 EPOCHS = 20
 FLOOR = 1e-7
 FEW_ROWS = 300
+PLOTTED = {"sections": "Sentence embeddings", "covtype": "Forest cover, raw columns", "fashion": "Fashion-MNIST pixels"}
 LOSSES = {
     "multinomial": F.cross_entropy,
     "logistic": lambda output, target: F.binary_cross_entropy_with_logits(output.squeeze(1), target),
@@ -150,7 +151,8 @@ def remembered(path: Path, key: str, work: Callable[[], Any]) -> Any:
     return json.loads(file.read_text())
 
 
-def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> list[Any]:
+def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> tuple[list[Any], dict[str, np.ndarray]]:
+    """Return the table's row, and each side's seconds and errors."""
     best = remembered(options.cache, name, lambda: optimum(task))
     final, kind, lr = remembered(options.cache, f"{name}-{size}", lambda: tuned(task, size))
     theirs = max(final / best - 1, FLOOR)
@@ -168,8 +170,26 @@ def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> li
         theirs / statistics.median(errors),
     ]
     reached = [next((seconds for seconds, value in run if value / best - 1 <= theirs), math.inf) for run in runs]
-    their_seconds = rival(task, size, kind, lr)[-1][0]
-    return [*row, their_seconds, statistics.median(reached), their_seconds / statistics.median(reached)]
+    their_run = rival(task, size, kind, lr)
+    their_seconds = their_run[-1][0]
+    curves = {"Adam, tuned, with decay": their_run, "DFSDCA, untuned": runs[0]}
+    row += [their_seconds, statistics.median(reached), their_seconds / statistics.median(reached)]
+    return row, {label: np.array(run) / [1, best] - [0, 1] for label, run in curves.items()}
+
+
+def plot(curves: dict[str, dict[str, np.ndarray]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((3.3 * len(curves), 3.3), layout="constrained")
+    panels = figure.subplots(1, len(curves), sharey=True, squeeze=False)[0]
+    for axes, (title, sides) in zip(panels, curves.items(), strict=True):
+        for (label, points), colour in zip(sides.items(), ("tab:orange", "tab:blue"), strict=True):
+            axes.semilogy(points[:, 0], points[:, 1].clip(FLOOR), ".-", color=colour, label=label, linewidth=2)
+        axes.set(title=title, xlabel="seconds", xlim=0)
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel("training objective's relative error")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
@@ -180,6 +200,7 @@ def main() -> None:
     parser.add_argument(
         "--cache", type=Path, default=Path("runs/against_adam"), help="keeps optima and the rival's tuning"
     )
+    parser.add_argument("--plot", type=Path, help="also draw error against time for some sets, at the first size")
     options = parser.parse_args()
     print_machine()
     torch.set_num_threads(1)
@@ -200,13 +221,18 @@ def main() -> None:
     ]
     print_row(header)
     print_row(["---"] * len(header))
-    rows = []
+    rows, curves = [], {}
     for name in options.only:
         task = Task.named(name)
         for size in options.sizes:
-            rows.append(compare(name, task, size, options))
-            print_row(rows[-1])
+            row, sides = compare(name, task, size, options)
+            rows.append(row)
+            print_row(row)
+            if name in PLOTTED:
+                curves.setdefault(PLOTTED[name], sides)
     print()
+    if options.plot:
+        plot(curves, options.plot)
     columns = {header[place]: [max(row[place], 1e-9) for row in rows] for place in (6, 9)}
     print_table(
         ["", "Geometric mean", "Least"],

@@ -28,6 +28,7 @@ class TensorBoardLogger:
     feedback, ``variance_cut``: how many times smaller than uniform sampling's it makes the gradient's mean square.
 
     Args:
+        writer: A ``SummaryWriter``.
         prefix: Put before every tag, as in ``"train/"``.
     """
 

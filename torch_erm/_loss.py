@@ -32,7 +32,7 @@ _CLAIMS = (
 
 
 class Loss:
-    """A loss of a prediction ``z`` and a target ``y``. A subclass needs only ``value``.
+    """A loss of a ``prediction`` z and a ``target`` y. A subclass needs only ``value``.
 
     Its methods take tensors of examples × outputs, or vectors for one output. The attributes are claims that the
     solvers rely on. By default nothing is claimed, so nothing is proved.
@@ -95,17 +95,18 @@ class Loss:
         return per_example(self.value(prediction, matching(prediction, target)))
 
     def derivative(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Return the derivative in the prediction, element by element. By default it comes from autograd."""
         return _slope_of(self.value, prediction, matching(prediction, target))
 
     def conjugate(self, slope: Tensor, target: Tensor) -> Tensor:
-        """Return each example's ``sup_z slope * z - loss(z)``, infinite for a slope that the loss never has.
+        """Return each example's ``sup_z slope * z - loss(z)``, infinite for a ``slope`` that the loss never has.
 
         A subclass may return it element by element.
         """
         raise NotImplementedError(f"the {self.name} loss defines no conjugate.")
 
     def best_constant(self, mean_target: Tensor) -> Tensor:
-        """Return the best prediction for each output, or a good one, if all examples get it. Solves start there."""
+        """Return each output's best constant prediction, or a good one, from its ``mean_target``."""
         return torch.zeros_like(mean_target)
 
     def __repr__(self) -> str:

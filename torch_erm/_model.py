@@ -35,6 +35,7 @@ class LinearModel:
     Attributes:
         weight: Outputs × features, as in ``nn.Linear``.
         bias: One for each output; zeros if no intercept was fitted.
+        loss, fit_intercept: Those of the problem.
         classes: The sorted labels, or ``None`` for regression. With one output, a positive value means the second.
         zero_based: Whether feature indices start at 0 in this model's LIBSVM files; ``None`` if it was not
             trained from one by ``torch-erm train``.

@@ -53,6 +53,7 @@ class Problem:
         loss: A name, such as ``"logistic"``, an object from ``torch_erm.losses``, or one of your own subclass of
             ``torch_erm.losses.Loss``.
         l2: ``None`` means 1/n, or 0 where ``l1 > 0``. With no penalty at all, ``solve`` gives the shortest optimum.
+        l1: With ``l2``, this gives the elastic net.
         fit_intercept: Whether there is a ``b``. It is never penalised.
         sample_weight: The ``s_j``. A weight of 2 equals two copies of the example, and 0 equals its removal.
         penalty_weight: A factor on each feature's L1 and L2 terms, which may be 0.

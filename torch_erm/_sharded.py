@@ -72,6 +72,7 @@ class ShardedProblem(Problem):
         """Read this rank's part of one LIBSVM file or, with ``split=False``, the whole of a file of its own.
 
         The ranks agree on the width and the index base. The rows go to ``device``, and ``options`` to the constructor.
+        ``zero_based``, ``dtype`` and ``multilabel`` are as in ``load_libsvm``.
         """
         X, y = _own_part(GroupRanks(process_group), path, split, zero_based, dtype, multilabel)
         if device is not None:

@@ -17,6 +17,9 @@ class SparseLinear(torch.nn.Linear):
     """``nn.Linear`` whose products with a sparse COO or CSR batch run in the kernels of the batch's device.
 
     Gradients flow to the weight and the bias, but not to a sparse input. Dense input works as in ``nn.Linear``.
+
+    Args:
+        in_features, out_features, bias, device, dtype: As in ``nn.Linear``.
     """
 
     def __init__(

@@ -49,7 +49,7 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
     _shifts_labels: bool | None = None
 
     def example_losses(self, outputs: Any, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each example's summed loss, and the number of labels in that sum."""
+        """Return each example's summed loss, from the model's ``outputs``, and the number of its ``labels``."""
         logits = _logits_of(outputs).float()
         labels, count = labels.to(logits.device), len(logits)
         if logits.ndim == 2 and logits.numel() == labels.numel():

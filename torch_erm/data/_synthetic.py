@@ -19,9 +19,9 @@ def make_uneven_rows(
 ) -> tuple[Any, Array]:
     """Generate a two-class problem on which importance sampling matters. Return SciPy CSR rows and labels of ±1.
 
-    Each feature gets a random density, with mean ``density``, and normal values. The rows are then rescaled so that
-    their squared norms follow ``norms``: ``"uniform"`` on (0, 2), ``"chisq1"``, ``"chisq10"``, ``"chisq100"``, or
-    ``"extreme"`` (1000 for the first row and 1 for the others). Labels are the signs of a noisy linear function.
+    Each of the ``num_features`` gets a random density, with mean ``density``, and normal values. The rows are rescaled
+    so that their squared norms follow ``norms``: ``"uniform"`` on (0, 2), ``"chisq1"``, ``"chisq10"``, ``"chisq100"``,
+    or ``"extreme"`` (1000 for the first row and 1 for the others). Labels are the signs of a noisy linear function.
     """
     n, d = _checks.integer("num_examples", num_examples), _checks.integer("num_features", num_features)
     _checks.choice("norms", norms, ["uniform", "extreme", *_DEGREES_OF_FREEDOM])

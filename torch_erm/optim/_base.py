@@ -65,6 +65,7 @@ class BaseOptimizer(Optimizer):
 
     @property
     def problem(self) -> Problem | None:
+        """That of ``for_problem``, or ``None``."""
         return None if self._binding is None else self._binding.problem
 
     @property
@@ -74,6 +75,7 @@ class BaseOptimizer(Optimizer):
 
     @property
     def iterations(self) -> int:
+        """The steps so far, those within ``epoch()`` too."""
         return self._memory.iterations
 
     @property

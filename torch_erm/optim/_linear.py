@@ -32,7 +32,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
 
     @outside_graphs
     def track(self, output: Tensor, draw: Draw) -> Tensor:
-        """Tie a batch's outputs to their dual values. Compute the loss, a plain batch mean, from the result."""
+        """Tie a batch's ``output`` to its dual values. Compute the loss, a plain batch mean, from the result."""
         if not (output.requires_grad and torch.is_grad_enabled()):
             return output
         check_draw(draw, self.num_examples)

@@ -31,6 +31,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
     Args:
         lr: The step on the weights. The dual step is ``lr * weight_decay``, and should stay below each example's
             ``sampler.probabilities``.
+        weight_decay: The L2 penalty.
         groups: Each example's group, numbered from 0. Batches must then consist of whole groups, as those of a
             ``ChunkSampler`` do with ``groups=sampler.chunks``. By default each example is its own group.
         max_bytes: The most memory that the stored gradients may take.
@@ -67,7 +68,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
 
     @outside_graphs
     def track(self, losses: Tensor, draw: Draw) -> Tensor:
-        """Take the batch's losses, one for each example, and return their weighted mean. Call ``backward()`` on it."""
+        """Take the ``losses``, one for each example, and return their weighted mean. Call ``backward()`` on it."""
         check_draw(draw, self.num_examples)
         if losses.shape != draw.index.shape:
             raise ValueError(

@@ -111,6 +111,7 @@ class AdaptiveSampler(BaseSampler):
 
     @property
     def rule(self) -> str:
+        """As given to ``for_problem``."""
         return self._rule
 
     @property
@@ -124,7 +125,7 @@ class AdaptiveSampler(BaseSampler):
         return torch.from_numpy(probabilities)
 
     def update(self, draw: Draw, scores: Any) -> None:
-        """Give the examples of ``draw`` new scores, such as their losses or the norms of their output gradients.
+        """Give the draw's examples new ``scores``, such as their losses or the norms of their output gradients.
 
         Feedback may come late or twice: that of an older draw never replaces that of a newer one. Scores that are not
         finite and at least 0 are refused, and change nothing. Scores on a device are read three updates later, so
@@ -135,14 +136,14 @@ class AdaptiveSampler(BaseSampler):
         self._receive(draw.index, scores, self._draws if draw.origin is None else draw.origin.serial)
 
     def set_scores(self, index: Any, scores: Any) -> None:
-        """Set some examples' scores at once, as a replay buffer does. Other ranks' examples are passed over."""
+        """Set the ``scores`` of this rank's examples in ``index`` at once, as a replay buffer does."""
         places = checked_index(index, self.num_examples)
         values = _checks.non_negative_vector("scores", scores, len(places))
         if (mine := places % self.world_size == self.rank).any():
             self._record(places[mine], values[mine], self._draws)
 
     def hardest(self, count: int) -> Tensor:
-        """Return this rank's examples with the highest latest scores, the highest first."""
+        """Return this rank's ``count`` examples with the highest latest scores, in order."""
         self._accept_late(everything=True)
         is_scored = self._book[:, feedback.SCORED_AT] != _NEVER
         return largest(np.where(is_scored, self._scores, -1), count) * self.world_size + self.rank

@@ -82,7 +82,7 @@ class AdaptiveShuffleSampler(BaseSampler):
         return torch.from_numpy(self._planned()[1] / len(self))
 
     def update(self, draw: Draw, scores: Any) -> None:
-        """Give the examples of ``draw`` scores that are at least 0, such as their losses. No device is waited for.
+        """Give the draw's examples ``scores`` that are at least 0, such as their losses. No device is waited for.
 
         An example's scores in an epoch are averaged. Those for an epoch before the latest are dropped.
         """
@@ -110,14 +110,14 @@ class AdaptiveShuffleSampler(BaseSampler):
             self._feedback.numpy()[position, int(draw.origin.rank)] = values.clip(max=_LARGEST)
 
     def set_scores(self, index: Any, scores: Any) -> None:
-        """Set some examples' scores, from the next epoch on. Give all ranks the same."""
+        """Set the ``scores`` of the examples in ``index``, from the next epoch on. Give all ranks the same."""
         places = checked_index(index, self.num_examples)
         given = self._given.copy()
         given[places] = _checks.non_negative_vector("scores", scores, len(places))
         self._given = given
 
     def hardest(self, count: int) -> Tensor:
-        """Return the examples with the highest latest scores, the highest first. Wrong labels tend to be among them."""
+        """Return the ``count`` examples with the highest latest scores, in order. Wrong labels tend to be here."""
         fresh = self._fresh_scores()
         return largest(np.where(fresh == _NONE, self._scores, fresh), count)
 

@@ -90,6 +90,7 @@ class BaseSampler(Sampler[list[int]]):
 
     @property
     def epoch(self) -> int:
+        """The number of the latest pass, from 0."""
         return self._epoch
 
     @property
@@ -106,7 +107,7 @@ class BaseSampler(Sampler[list[int]]):
         return float(1 - ((1 - probabilities.clip(max=1)) ** len(self)).mean())
 
     def set_epoch(self, epoch: int) -> None:
-        """Make the next pass this epoch. Naming the current epoch keeps the position within it."""
+        """Give the next pass the number ``epoch``. Naming the current epoch keeps the position within it."""
         if _checks.integer("epoch", epoch, 0) != self._epoch:
             self._start_epoch(int(epoch))
         self._keep_position = True
@@ -143,6 +144,7 @@ class BaseSampler(Sampler[list[int]]):
         return {"version": STATE_VERSION, **signature, **place, **arrays}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a ``state`` that a sampler of the same kind and size has given, in mid-epoch too."""
         if state.get("version") != STATE_VERSION:
             raise ValueError(f"sampler state has version {state.get('version')}; this release reads {STATE_VERSION}.")
         for key, own in self._signature().items():

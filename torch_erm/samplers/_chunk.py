@@ -24,6 +24,7 @@ class ChunkSampler(BaseSampler):
     """Cuts the examples, in order, into chunks of about equal cost. A batch is a uniform subset of the chunks.
 
     Args:
+        costs: One for each example, such as its length.
         batch_size: The number of chunks in a batch, which is the number of workers. Batches vary in length, so the
             attribute ``batch_size`` is ``None``, and this number is ``chunks_per_batch``.
         capacity: A chunk is filled until the next example would take its cost past this. The default is the largest
@@ -81,6 +82,7 @@ class ChunkSampler(BaseSampler):
 
     @property
     def num_chunks(self) -> int:
+        """Over all ranks."""
         return len(self._offsets) - 1
 
     @property
@@ -90,7 +92,7 @@ class ChunkSampler(BaseSampler):
         return torch.from_numpy(chunks if self._lengths is None else chunks[self._by_length(self._epoch).argsort()])
 
     def split(self, batch: Draw | Sequence[int]) -> list[Tensor]:
-        """Return a batch's indices chunk by chunk: entry ``i`` is for worker ``i``."""
+        """Return the indices of a ``batch`` or a draw, chunk by chunk: entry ``i`` is for worker ``i``."""
         index = _checks.as_array("batch", batch.index if isinstance(batch, Draw) else batch)
         chunks = np.searchsorted(self._offsets, index, side="right") * (self._lengths is None)
         return [torch.from_numpy(part.copy()) for part in np.split(index, np.flatnonzero(np.diff(chunks)) + 1)]

@@ -91,7 +91,7 @@ default_collate_fn_map[_DrawOfOne] = _collate_draws
 
 
 class Indexed(Dataset[Any]):
-    """Wraps a dataset so that a DataLoader with one of our samplers yields ``(draw, batch)``.
+    """Wraps a ``dataset`` with indices so that a DataLoader with one of our samplers yields ``(draw, batch)``.
 
     Args:
         collate_fn: How to collate the dataset's own samples. Pass it here and not to the DataLoader, whose

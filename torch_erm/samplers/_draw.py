@@ -55,12 +55,12 @@ class Draw(_DrawFields, metaclass=_AlsoFromFields):
     __slots__ = ()
 
     def to(self, device: torch.device | str, non_blocking: bool = True) -> Draw:
-        """Return the draw on a device, without waiting for it. ``non_blocking`` is for frameworks that pass it."""
+        """Return the draw on ``device``, without waiting for it. ``non_blocking`` is for frameworks that pass it."""
         place = torch.device(device)
         return Draw(arriving(self.index, place), arriving(self.weight, place, working_dtype(place)), self.origin)
 
     def mean(self, losses: Tensor) -> Tensor:
-        """Return the unbiased mean of the examples' losses, of shape (B,) or (B, 1), in their dtype and place."""
+        """Return the unbiased mean of the examples' ``losses``, of shape (B,) or (B, 1), in their dtype and place."""
         global _mean_is_in_use
         _mean_is_in_use = True
         count = len(self.weight)

@@ -34,9 +34,11 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         l2: As in ``Problem``. ``None`` means 1 over the sum of the weights, or 0 where ``l1 > 0``.
         C: The ``C`` of ``LogisticRegression`` and ``LinearSVC``, in place of ``l2``. It may be infinite.
         class_weight: A weight for each label, or ``"balanced"``.
-        max_iter: ``solve``'s ``max_epochs``.
+        tol, method: As in ``solve``.
+        max_iter, random_state, verbose: ``solve``'s ``max_epochs``, ``seed`` and ``progress``.
+        warm_start: Whether a fit starts from the last one.
         positive: Whether the weights must be at least 0.
-        box, penalty_weight, groups: As in ``Problem``, and so is the ``offset`` of ``fit`` and ``predict``.
+        l1, fit_intercept, box, penalty_weight, groups: As in ``Problem``.
 
     Attributes:
         gap_: An upper bound on ``objective_`` minus the optimum.

@@ -40,8 +40,7 @@ def solve(
     Args:
         method: ``"auto"`` chooses from the data's shape and the progress that it sees. The others are ``"sdca"``,
             ``"adasdca"``, ``"adasdca+"``, ``"dfsdca"``, ``"coordinate_descent"`` and ``"newton"``.
-        backend: ``"numba"``, ``"triton"`` or ``"torch"``; by default, the one for the data's device.
-        seed: ``None`` follows ``torch.manual_seed``.
+        max_epochs: The most epochs or, of Newton's method, iterations.
         sampler: Replaces the method's own sampling.
         warm_start: An earlier result or model of the same shape to start from.
         logger: Records every epoch.
