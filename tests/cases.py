@@ -3,6 +3,8 @@
 import functools
 import json
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,15 @@ import plain
 import torch_erm as erm
 
 ROOT = Path(__file__).parent.parent
+
+
+def first_release(folder):
+    """Write the README, the docs and the examples of 0.1.0 there."""
+    command = ["git", "-C", ROOT, "archive", "-o", folder / "release.zip", "a072e63", "README.md", "docs", "examples"]
+    if not shutil.which("git") or subprocess.run(command, capture_output=True, check=False).returncode:
+        pytest.skip("needs the repository's history")
+    shutil.unpack_archive(folder / "release.zip", folder / "release")
+    return folder / "release"
 
 
 def data_file(name):

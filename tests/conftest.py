@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,8 @@ if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 # Test processes run side by side, and idle threads that spin would starve them.
 torch.set_num_threads(1)
+# With the frameworks imported, a full collection takes most of a second, and compiling sets off many.
+gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -1,7 +1,6 @@
 """Runs a function on several real processes, joined by gloo on loopback."""
 
 import datetime
-import multiprocessing
 import os
 import pickle
 import sys
@@ -13,9 +12,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-# Forked from a server that has imported torch once, which saves seconds for each process.
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch._dynamo", "torch_erm.solver._solve", "pytest", "scipy.stats"])
+from processes import CONTEXT
 
 
 def _run(function, rank, world_size, folder, arguments):
@@ -36,7 +33,7 @@ def outcomes(function, world_size, *arguments, seconds=150):
     """Return each rank's result, or its exception, or None if it died. Fail if any is still running at the limit."""
     with tempfile.TemporaryDirectory() as folder:
         processes = [
-            _CONTEXT.Process(target=_run, args=(function, rank, world_size, folder, arguments))
+            CONTEXT.Process(target=_run, args=(function, rank, world_size, folder, arguments))
             for rank in range(world_size)
         ]
         deadline = time.monotonic() + seconds

@@ -1,16 +1,21 @@
 """What the files in stored/ hold. Run this to write the files of a new format version; never replace an old one."""
 
+import contextlib
 import itertools
 import pickle
+import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 
 import torch_erm as erm
 from torch_erm.sklearn import ERMClassifier, ERMClassifierCV, ERMRegressor, ERMRegressorCV
+from trainers import fit_lightning, trainer_for
 
 FOLDER = Path(__file__).parent / "stored"
 # No random generator is involved, so this is the same data under any NumPy.
@@ -83,8 +88,34 @@ def record_of(sampler):
     return {"state": sampler.state_dict(), "probabilities": sampler.probabilities, "rest": [*map(list, rest)]}
 
 
+@contextlib.contextmanager
+def batches_trained_on():
+    batches, update = [], erm.AdaptiveShuffleSampler.update
+
+    def record(sampler, draw, scores):
+        batches.append(draw.index.tolist())
+        update(sampler, draw, scores)
+
+    with mock.patch.object(erm.AdaptiveShuffleSampler, "update", record):
+        yield batches
+
+
+def write_frameworks(folder, runs):
+    """Each state is from within the second epoch, and has another seed than the run that the tests resume."""
+    with batches_trained_on() as of_trainer:
+        trainer_for("classes", runs, save_strategy="steps", save_steps=14, num_train_epochs=2, data_seed=7).train()
+    shutil.copy(runs / "checkpoint-14" / "torch_erm_sampler.pt", folder)
+    with batches_trained_on() as of_lightning:
+        fit_lightning(lambda n, size, **_: erm.AdaptiveShuffleSampler(n, size, seed=7), 0, False, runs)
+    state = torch.load(runs / "step=8.ckpt", weights_only=False)["callbacks"]["SamplerCallback"]
+    records = {"trainer": {"rest": of_trainer[14:]}, "callback": {"state": state, "rest": of_lightning[8:12]}}
+    torch.save(records, folder / "frameworks.pt")
+
+
 def write(folder):
     folder.mkdir()
+    with tempfile.TemporaryDirectory() as runs:
+        write_frameworks(folder, Path(runs))
     erm.solve(problem(), tol=1e-13).save(folder / "model.pt")
     (folder / "estimator.pickle").write_bytes(pickle.dumps(ERMClassifier(l2=0.1, tol=1e-13).fit(X, LABELS)))
     for name, (estimator, y) in LATER_MODELS.items():

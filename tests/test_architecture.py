@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import functools
 
 import pytest
 
@@ -18,10 +19,13 @@ FOREIGN |= {"_data_fetcher"}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
 
 
+@functools.cache
+def all_nodes(text):
+    return list(ast.walk(ast.parse(text)))
+
+
 def nodes(sources, kind):
-    return [
-        (name, node) for name, text in sources.items() for node in ast.walk(ast.parse(text)) if isinstance(node, kind)
-    ]
+    return [(name, node) for name, text in sources.items() for node in all_nodes(text) if isinstance(node, kind)]
 
 
 def layer_of(name):

@@ -10,6 +10,7 @@ from sklearn.datasets import dump_svmlight_file
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_erm as erm
+from cases import first_release
 from devices import on_a_device
 from ranks import results
 from test_interface import PAGES
@@ -27,6 +28,17 @@ def run_python(rank, world_size, page):
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     return len(names)
+
+
+def run_page(page):
+    if page.name == "distributed.md":
+        assert min(results(run_python, 2, page)) > 2
+    else:
+        run_python(0, 1, page)
+    for line in (line for block in blocks(page, "sh") for line in block.splitlines()):
+        program, *arguments = shlex.split(line, comments=True)
+        # ./dev is what runs these tests.
+        assert program == "./dev" or (program == "torch-erm" and main(arguments) == 0), line
 
 
 @pytest.fixture(autouse=True)
@@ -59,13 +71,13 @@ def test_the_readmes_diff_changes_four_lines_and_both_loops_learn():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run(page):
-    if page.name == "distributed.md":
-        assert min(results(run_python, 2, page)) > 2
-    else:
-        run_python(0, 1, page)
-    for line in (line for block in blocks(page, "sh") for line in block.splitlines()):
-        program, *arguments = shlex.split(line, comments=True)
-        # ./dev is what runs these tests.
-        assert program == "./dev" or (program == "torch-erm" and main(arguments) == 0), line
+    run_page(page)
     fences = re.findall(r"^```(.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     assert set(fences[::2]) <= {"python", "sh", "text", "diff"}
+
+
+def test_the_first_releases_pages_run_unchanged(tmp_path):
+    pages = sorted(first_release(tmp_path).rglob("*.md"))
+    assert len(pages) == 13
+    for page in pages:
+        run_page(page)

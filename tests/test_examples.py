@@ -9,7 +9,7 @@ import pytest
 import torch.distributed as dist
 
 import torch_erm as erm
-from cases import ROOT, real_data
+from cases import ROOT, first_release, real_data
 from ranks import results
 
 EXAMPLES = ROOT / "examples"
@@ -32,6 +32,16 @@ def test_an_experiment_writes_a_table_a_plot_and_tensorboard_runs(name, example,
     assert "nan" not in table
     assert (tmp_path / "plot.png").stat().st_size > 10_000
     assert len(list(tmp_path.glob("tensorboard/*"))) >= 2
+
+
+def test_the_first_releases_examples_run_unchanged(example, tmp_path):
+    """Those that are still the same run in the other tests."""
+    released = sorted((first_release(tmp_path) / "examples").glob("*.py"))
+    changed = {path.stem: path for path in released if path.read_text() != (EXAMPLES / path.name).read_text()}
+    assert sorted(changed) == ["fashion_mnist", "linear_head"]
+    assert runpy.run_path(str(changed["linear_head"]))["accuracy"] > 0.85
+    runpy.run_path(str(changed["fashion_mnist"]))["main"](["--quick", "--out", str(tmp_path / "out")])
+    assert "nan" not in (tmp_path / "out" / "table.md").read_text(encoding="utf-8")
 
 
 def test_examples_use_the_public_names_alone():

@@ -2,11 +2,10 @@
 
 import argparse
 import dataclasses
+import hashlib
 import inspect
 import re
 import runpy
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -14,10 +13,13 @@ import torch
 import stored_formats
 import torch_erm as erm
 from cases import ROOT
+from processes import python
 from torch_erm.cli._parser import build_parser
 
 EXTRAS = ("sklearn", "lightning", "transformers")
 PINNED = ROOT / "tests" / "interface.txt"
+# Each release's lines are the file's first so many, and have this digest.
+RELEASES = {"0.1.0": (370, "83272c67c48648bd"), "0.2.0": (616, "f9c7b4521ea3f61e")}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -102,10 +104,28 @@ def extends(line, pinned):
     return is_kept and all("=" in added for added in (*positional[len(old_positional) :], *others - old_others))
 
 
+def lost(pinned, lines):
+    return [old for old in pinned if old not in lines and not any(extends(line, old) for line in lines)]
+
+
 def test_the_interface_is_the_pinned_one():
     lines, pinned = interface(), PINNED.read_text().splitlines()
     assert [line for line in lines if line not in pinned] == []
-    assert [old for old in set(pinned) - set(lines) if not any(extends(line, old) for line in lines)] == []
+    assert lost(pinned, lines) == []
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_released_line_has_left_the_file(release):
+    count, digest = RELEASES[release]
+    assert hashlib.sha256("\n".join(PINNED.read_text().splitlines()[:count]).encode()).hexdigest()[:16] == digest
+    assert erm.__version__ in RELEASES
+
+
+def test_losing_any_name_would_show():
+    lines = interface()
+    for gone in lines:
+        # Two instances of one class can give the same line.
+        assert gone in lost([gone], [line for line in lines if line != gone])
 
 
 @pytest.mark.parametrize("line", ["f(a)", "f(a, b=2)", "f(b=1, a)", "f(a, b=1, *, c)", "f(a, c=0, b=1)"])
@@ -121,29 +141,37 @@ def test_a_lost_keyword_or_attribute_is_no_extension():
     assert not extends("A holds a, b", "A holds a, c")
 
 
-def test_every_public_name_is_in_the_reference():
+def test_every_public_name_and_argument_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert reference == runpy.run_path(str(ROOT / "docs" / "generate_api.py"))["reference"](), "run generate_api.py"
+    generator = runpy.run_path(str(ROOT / "docs" / "generate_api.py"))
+    assert reference == generator["reference"](), "run generate_api.py"
+    assert [argument for name in generator["NAMES"] for argument in generator["undescribed"](name)] == []
     names = [f"{module}.{name}" for module in ("losses", *EXTRAS) for name in getattr(erm, module).__all__]
     assert [name for name in (*erm.__all__, *names) if f"### {name}\n" not in reference] == ["losses"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], name
 
 
 def test_a_second_process_compiles_nothing():
     script = """
-import numpy as np, torch_erm as erm
+import warnings, numpy as np, torch_erm as erm
 from numba.core import event
+warnings.simplefilter("error")
 with event.install_recorder("numba:compile") as compilations:
-    erm.solve(erm.Problem(np.eye(4), [0, 1, 0, 1], loss="logistic"), method="sdca")
+    for loss in ("logistic", "hinge"):
+        erm.solve(erm.Problem(np.eye(4), [0, 1, 0, 1], loss=loss), method="sdca")
 print(len(compilations.buffer))
 """
-    counts = [subprocess.check_output([sys.executable, "-W", "error", "-c", script]) for _ in range(2)]
-    assert int(counts[1]) == 0
+    counts = [int(python(script).stdout) for _ in range(2)]
+    assert counts[1] == 0
 
 
 if __name__ == "__main__":

@@ -45,8 +45,9 @@ def test_stored_estimator(folder, monkeypatch):
 
 @pytest.mark.parametrize("name", stored_formats.LATER_MODELS)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_stored_later_model(name):
-    folder = stored_formats.FOLDER / "models"
+@pytest.mark.parametrize("release", ["models", "0.2.0"])
+def test_stored_later_model(release, name):
+    folder = stored_formats.FOLDER / release
     estimator, y = stored_formats.LATER_MODELS[name]
     expected = estimator.fit(X, y).predict(X)
     for stored in (erm.LinearModel.load(folder / f"{name}.pt"), pickle.loads((folder / f"{name}.pickle").read_bytes())):
@@ -74,8 +75,9 @@ def test_stored_sampler(folder, name):
 
 
 @pytest.mark.parametrize("name", stored_formats.LATER_SAMPLERS)
-def test_stored_later_sampler(name):
-    test_stored_sampler(stored_formats.FOLDER / "blocks", name)
+@pytest.mark.parametrize("release", ["blocks", "models", "0.2.0"])
+def test_stored_later_sampler(release, name):
+    test_stored_sampler(stored_formats.FOLDER / release, name)
 
 
 @pytest.mark.parametrize(

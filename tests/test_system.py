@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-import subprocess
 import sys
 import zipfile
 
@@ -14,6 +13,7 @@ import torch
 import stored_formats
 import torch_erm as erm
 from cases import small_data
+from processes import python
 from torch_erm.cli import main
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, affinity and limits on file sizes")
@@ -28,11 +28,6 @@ with event.install_recorder("numba:compile") as compilations:
     total = erm.MatrixDataset(np.eye(3, dtype=sys.argv[1]))[1][0].sum()
 print(float(total), len(compilations.buffer) > 0)
 """
-
-
-def python(script, *arguments, **environment):
-    command = [sys.executable, "-c", script, *map(str, arguments)]
-    return subprocess.run(command, env={**os.environ, **environment}, capture_output=True, text=True, timeout=200)
 
 
 def test_a_forked_child_solves_and_predicts():
@@ -87,9 +82,7 @@ def test_every_source_of_the_kernels_names_the_cache():
 
 @pytest.mark.parametrize("cause", ["full disk", "NUMBA_DISABLE_JIT"])
 def test_kernels_run_without_a_cache_or_with_the_jit_off(cause, tmp_path):
-    script = (
-        PRODUCT + "print(erm.solve(erm.Problem(np.eye(4), [0, 1, 0, 1], loss='logistic'), method='sdca').converged)"
-    )
+    script = PRODUCT + "print(erm.solve(erm.Problem(np.eye(4), [0, 1, 0, 1], loss='hinge'), method='sdca').converged)"
     if cause == "full disk":
         done = python(FULL_DISK + PRODUCT, "float32", NUMBA_CACHE_DIR=str(tmp_path))
         assert (done.stdout.split(), [path for path in tmp_path.rglob("*") if path.is_file()]) == (["1.0", "True"], [])

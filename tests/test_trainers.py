@@ -1,6 +1,7 @@
 """Hugging Face's and Lightning's real Trainers. Their own warnings are not ours to fail on."""
 
 import os
+import shutil
 import socket
 from pathlib import Path
 
@@ -8,61 +9,13 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.utils.data import DataLoader, TensorDataset
 
+import stored_formats
 import torch_erm as erm
-from cases import small_data
 from ranks import results
+from trainers import N, fit_lightning, trainer_for, weights_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-os.environ["HF_HUB_OFFLINE"] = "1"
-N = 48
-
-
-def parts_for(task):
-    import datasets
-    import tokenizers
-    import transformers
-
-    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(word): word for word in range(20)}, "1"))
-    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="0")
-    rng = np.random.default_rng(0)
-    rows = [rng.integers(2, 20, rng.integers(3, 9)).tolist() for _ in range(N)]
-    columns = {"input_ids": rows, "unused": ["text"] * N}
-    torch.manual_seed(0)
-    if task == "causal":
-        config = transformers.GPT2Config(vocab_size=20, n_embd=8, n_layer=1, n_head=1, n_positions=8)
-        model, collator = (
-            transformers.GPT2LMHeadModel(config),
-            transformers.DataCollatorForLanguageModeling(tokenizer, False),
-        )
-    else:
-        labels = {"classes": [row[0] % 3 for row in rows], "regression": [row[0] / 9 for row in rows]}
-        columns["label"] = labels.get(task) or [[row[0] % 2 * 1.0, row[1] % 2 * 1.0, 1.0] for row in rows]
-        sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
-        config = transformers.BertConfig(vocab_size=20, num_labels=1 if task == "regression" else 3, **sizes)
-        model, collator = (
-            transformers.BertForSequenceClassification(config),
-            transformers.DataCollatorWithPadding(tokenizer),
-        )
-    dataset = datasets.Dataset.from_dict(columns)
-    return {"model": model, "data_collator": collator, "train_dataset": dataset, "eval_dataset": dataset}
-
-
-def trainer_for(task, folder, kind=None, compute_loss_func=None, **options):
-    import transformers
-
-    settings = {"per_device_train_batch_size": 4, "num_train_epochs": 3, "learning_rate": 0.03, "save_strategy": "no"}
-    arguments = transformers.TrainingArguments(
-        str(folder), use_cpu=True, report_to=[], disable_tqdm=True, **settings | options
-    )
-    return (kind or erm.transformers.AdaptiveTrainer)(
-        args=arguments, compute_loss_func=compute_loss_func, **parts_for(task)
-    )
-
-
-def weights_of(model):
-    return torch.cat([param.detach().flatten() for param in model.parameters()])
 
 
 @pytest.mark.parametrize(
@@ -144,48 +97,6 @@ def test_another_loss_is_refused_until_its_examples_losses_are_given(tmp_path):
     )
 
 
-def fit_lightning(kind, workers, is_stateful, folder, checkpoint=None, rank=0, world_size=1):
-    import lightning
-    from torchdata.stateful_dataloader import StatefulDataLoader
-
-    X, y = map(torch.tensor, small_data(n=N))
-    sampler = kind(N, 8 // world_size, seed=0, rank=rank, world_size=world_size)
-
-    class Module(lightning.LightningModule):
-        def __init__(self):
-            super().__init__()
-            torch.manual_seed(0)
-            self.model = torch.nn.Linear(7, 2).double()
-
-        def training_step(self, batch):
-            draw, (x, target) = batch
-            losses = F.cross_entropy(self.model(x), target, reduction="none")
-            sampler.update(draw, losses)
-            return draw.mean(losses)
-
-        def configure_optimizers(self):
-            return torch.optim.Adam(self.parameters(), 0.1)
-
-    saving = lightning.pytorch.callbacks.ModelCheckpoint
-    callbacks = [erm.lightning.SamplerCallback()]
-    if checkpoint is None:
-        callbacks += [
-            saving(folder, "{step}", save_top_k=-1, every_n_train_steps=1),
-            saving(folder, "{epoch}", save_top_k=-1),
-        ]
-    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": checkpoint is None}
-    place = {"accelerator": "cpu", "devices": world_size, "strategy": "ddp" if world_size > 1 else "auto"}
-    logger = lightning.pytorch.loggers.CSVLogger(folder, version=checkpoint or "unbroken")
-    trainer = lightning.Trainer(
-        max_epochs=4, callbacks=callbacks, logger=logger, use_distributed_sampler=False, **place, **quiet
-    )
-    loader = (StatefulDataLoader if is_stateful else DataLoader)(
-        erm.Indexed(TensorDataset(X, y)), batch_sampler=sampler, num_workers=workers
-    )
-    trainer.fit(module := Module(), loader, ckpt_path=checkpoint and Path(folder, f"{checkpoint}.ckpt"))
-    return weights_of(module).tolist()
-
-
 @pytest.mark.parametrize(
     ("kind", "workers", "is_stateful"),
     [
@@ -214,3 +125,23 @@ def test_lightning_resumes_on_two_ranks(tmp_path):
         port = free.getsockname()[1]
     first, second = results(lightning_on_a_rank, 2, tmp_path, port)
     assert first == second == [first[0]] * 3
+
+
+def test_a_stored_trainers_sampler_goes_on_with_its_stream(tmp_path):
+    folder = stored_formats.FOLDER / "0.2.0"
+    trainer_for("classes", tmp_path, save_strategy="steps", save_steps=14, max_steps=14).train()
+    shutil.copy(folder / "torch_erm_sampler.pt", tmp_path / "checkpoint-14")
+    with stored_formats.batches_trained_on() as batches:
+        trainer_for("classes", tmp_path, num_train_epochs=2).train(str(tmp_path / "checkpoint-14"))
+    assert batches == torch.load(folder / "frameworks.pt", weights_only=True)["trainer"]["rest"]
+
+
+def test_a_stored_callback_goes_on_with_its_stream(tmp_path):
+    stored = torch.load(stored_formats.FOLDER / "0.2.0" / "frameworks.pt", weights_only=True)["callback"]
+    fit_lightning(erm.AdaptiveShuffleSampler, 0, False, tmp_path)
+    checkpoint = torch.load(tmp_path / "step=8.ckpt", weights_only=False)
+    checkpoint["callbacks"]["SamplerCallback"] = stored["state"]
+    torch.save(checkpoint, tmp_path / "stored.ckpt")
+    with stored_formats.batches_trained_on() as batches:
+        fit_lightning(erm.AdaptiveShuffleSampler, 0, False, tmp_path, "stored")
+    assert batches[:4] == stored["rest"]

@@ -1,0 +1,46 @@
+"""Further processes, forked from a server that has imported torch once. That saves seconds for each."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import subprocess
+import sys
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["torch._dynamo", "torch_erm.solver._solve", "pytest", "scipy.stats"])
+_SECONDS = 200
+
+
+def _as_a_script(script, arguments, environment, folder, outputs):
+    import numba
+
+    for descriptor, output in enumerate(outputs, 1):
+        os.dup2(output.fileno(), descriptor)
+    os.chdir(folder)
+    sys.argv = ["-c", *map(str, arguments)]
+    if environment:
+        # The kernels read their settings as they are imported.
+        os.environ.update(environment)
+        numba.config.reload_config()
+        for name in [name for name in sys.modules if name.startswith("torch_erm")]:
+            del sys.modules[name]
+    exec(script, vars(sys.modules["__main__"]))
+
+
+def _text_from(pipe):
+    with pipe, open(pipe.fileno(), encoding="utf-8", closefd=False) as stream:
+        return stream.read()
+
+
+def python(script, *arguments, **environment):
+    """Like ``python -c``, in a process that has loaded no kernel yet."""
+    readers, writers = zip(*(CONTEXT.Pipe(duplex=False) for _ in range(2)), strict=True)
+    process = CONTEXT.Process(target=_as_a_script, args=(script, arguments, environment, os.getcwd(), writers))
+    process.start()
+    for writer in writers:
+        writer.close()
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        texts = pool.map(_text_from, readers)
+        process.join(_SECONDS)
+        process.kill()
+        return subprocess.CompletedProcess(script, process.exitcode, *texts)
