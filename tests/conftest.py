@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -11,6 +12,27 @@ if not torch.cuda.is_available():
 torch.set_num_threads(1)
 # With the frameworks imported, a full collection takes most of a second, and compiling sets off many.
 gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the slow tests, and every variant of them")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out what is marked slow, unless it is asked for with --all, with -k or by name."""
+    if config.getoption("all") or config.getoption("keyword") or any("::" in each for each in config.args):
+        return
+    places, kept, left_out = collections.Counter(), [], []
+    for item in items:
+        mark = item.get_closest_marker("slow")
+        if mark is None or mark.kwargs.get("among", "") not in item.name:
+            kept.append(item)
+            continue
+        every = mark.kwargs.get("every")
+        (kept if every and places[item.function] % every == 0 else left_out).append(item)
+        places[item.function] += 1
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 def pytest_make_parametrize_id(val, argname):

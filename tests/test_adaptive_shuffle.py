@@ -60,6 +60,7 @@ def test_counts_are_a_clipped_multiple_of_the_scores(seed):
     assert counts.sum() == pytest.approx(50)
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("stop", [3, 18, 20, 27, 40])
 @pytest.mark.parametrize(("workers", "is_stateful"), [(0, False), (1, False), (1, True)])

@@ -51,6 +51,7 @@ def test_optimizers_follow_the_cpu_iterates(optimizer_type, loss, backend):
     torch.testing.assert_close(*results, rtol=0, atol=1e-10, check_device=False)
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize("backend", ["triton", "torch"])
 @pytest.mark.parametrize("options", [{"loss": "logistic", "l2": 0.2}, {"loss": "squared", "l2": 0.0, "l1": 0.2}])
 @pytest.mark.parametrize("method", ["auto", "minibatches"])

@@ -117,6 +117,7 @@ def test_a_greedy_block_is_the_best_one_for_a_diagonal():
     assert x.nonzero().ravel().tolist() == [2, 4]
 
 
+@pytest.mark.slow(every=2)
 @pytest.mark.parametrize("l1", [0, 1 / 2000])
 def test_every_rule_converges_on_the_non_convex_problem_and_greedy_is_first(l1):
     function, M = wavy(1000, 100)
@@ -146,6 +147,7 @@ def test_groups_have_their_own_penalties_and_a_closure_may_skip_backward():
     assert (model.weight == 0).sum() >= 2
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("kind", SAMPLERS)
 def test_any_sampler_is_a_rule(kind):
     X, y = small_data("squared")
@@ -177,6 +179,7 @@ def test_compiled_steps_are_those_of_the_thesis():
     np.testing.assert_allclose(model.weight.detach()[0], w, atol=1e-13)
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize(("rule", "size"), [*RULES, (lambda step, x, gradient: [step % 7, 0], 2)])
 @pytest.mark.parametrize("options", [{"l2": 0.05}, {"l1": 0.02, "l2": 0.0}, {"l2": 0.01, "box": (-0.3, 0.2)}])
 def test_every_rule_solves_a_problem_with_a_true_gap(rule, size, options):

@@ -202,6 +202,7 @@ def solve_a_shard(rank, world_size, options, backend):
         return erm.solve(erm.ShardedProblem(X[order], y[order], **options), method="newton", backend=backend, seed=0)
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize(
     ("options", "backend"),
     [

@@ -150,6 +150,7 @@ def test_the_demo_measures_a_gain_and_writes_every_run(run, tmp_path):
     assert run("demo", "train.txt")[0] == 0
 
 
+@pytest.mark.slow
 def test_standard_input_from_an_install_with_nowhere_to_cache(tmp_path):
     # Permissions do not bind root, so a plain file stands wherever a cache folder would go.
     for package in (ROOT / "torch_erm", ROOT / "kernels" / "torch_erm_kernels"):

@@ -174,6 +174,7 @@ def test_shards_give_the_scores_of_the_whole():
         np.testing.assert_allclose(scores, whole.scores, rtol=1e-4)
 
 
+@pytest.mark.slow
 @on_a_device(interpreted=False)
 def test_a_device_gives_the_hosts_scores(device):
     X, y = small_data(classes=3)

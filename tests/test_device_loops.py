@@ -163,6 +163,7 @@ def test_a_default_optimizers_state_moves_between_the_host_and_a_device(device, 
     assert optimizer.objective() == pytest.approx(plain.optimum(X, y, loss="logistic", l2=0.3), rel=1e-3)
 
 
+@pytest.mark.slow
 @on_a_device()
 def test_the_device_may_be_torchs_default(device):
     X, y = small_data(sparse=True)

@@ -21,6 +21,7 @@ from torch_erm.sklearn import ERMClassifier, ERMRegressor
 SMOOTH = ["squared", "huber", "logistic", "squared_hinge", "smoothed_hinge", "multinomial"]
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize("penalty", [{"l2": 0.02}, {"l2": 0.0, "l1": 0.02}, {"l2": 0.01, "l1": 0.02}], ids=str)
 @pytest.mark.parametrize("loss", SMOOTH)
 @on_a_device(interpreted=False)
@@ -57,6 +58,7 @@ def work_of(device, X, y, options, optimum):
     return counts.work
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 @on_a_device(interpreted=False, counted=True)
 def test_real_problems_take_few_operations_and_waits(device):
@@ -109,6 +111,7 @@ def test_a_tiny_problem_is_solved_on_the_host_and_returned_to_the_device(device)
     assert -1e-7 <= result.objective - plain.optimum(X, y, loss="hinge", l2=0.1) <= result.gap + 1e-7
 
 
+@pytest.mark.slow
 @on_a_device(counted=True)
 def test_the_hinge_takes_one_launch_for_an_epoch_of_small_batches(device):
     X, y = small_data(sparse=True)
@@ -118,6 +121,7 @@ def test_the_hinge_takes_one_launch_for_an_epoch_of_small_batches(device):
     assert -1e-7 <= result.objective - plain.optimum(X, y, loss="hinge", l2=0.1) <= result.gap
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize("method", ["auto", "newton", "sdca"])
 @pytest.mark.parametrize("starts_there", [False, True])
 @on_a_device(interpreted=False)

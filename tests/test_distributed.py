@@ -90,6 +90,7 @@ def ddp_variants(rank, world_size):
     return objectives
 
 
+@pytest.mark.slow
 def test_ddp_with_other_ways_to_share_the_work():
     best = plain.optimum(*small_data(), loss="logistic", l2=L2, fit_intercept=False)
     assert results(ddp_variants, 2)[0] == pytest.approx([best] * 3, rel=1e-8)
@@ -169,6 +170,7 @@ def awkward_solves(rank, world_size):
     return found
 
 
+@pytest.mark.slow
 def test_awkward_shards_reach_the_optimum_with_a_true_gap():
     first, *others = results(awkward_solves, 3)
     for place, ((options, _), result) in enumerate(zip(AWKWARD, first, strict=True)):
@@ -257,6 +259,7 @@ def interrupted_solve(rank, world_size, folder, death):
     return erm.solve(problem, method="sdca", tol=1e-9, seed=seed, checkpoint=folder, checkpoint_seconds=0)
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize(("world_size", "death"), [(2, "solve"), (2, "checkpoint"), (1, "checkpoint")])
 def test_a_killed_solve_resumes_to_the_same_optimum(world_size, death, tmp_path):
     *survivors, killed = outcomes(interrupted_solve, world_size, tmp_path / "killed", death, seconds=100)

@@ -48,6 +48,7 @@ def _beside_data_files(tmp_path, monkeypatch):
         dump_svmlight_file(*erm.make_uneven_rows(200, 10, density=0.5, seed=0), name, zero_based=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 @on_a_device(interpreted=False)
 def test_code_blocks_run_with_every_tensor_on_a_device(device, page):

@@ -24,6 +24,7 @@ def example(monkeypatch):
     return lambda name: runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_an_experiment_writes_a_table_a_plot_and_tensorboard_runs(name, example, tmp_path):
     example(name)["main"](["--quick", "--out", str(tmp_path)])
@@ -66,6 +67,7 @@ def test_choose_penalty(example, tmp_path, monkeypatch):
     assert (tmp_path / "path.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_gpu_benchmark_runs_and_finds_parity():
     pytest.importorskip("triton")
     output = subprocess.check_output([sys.executable, ROOT / "benchmarks" / "gpu.py"], text=True)
@@ -91,6 +93,7 @@ def run_on_a_rank(rank, world_size, name):
     return found["result"].gap if "result" in found else found["optimizer"].gap()
 
 
+@pytest.mark.slow(every=2)
 @pytest.mark.parametrize("name", ["ddp_training", "sharded_solve"])
 def test_distributed_examples(name):
     assert max(results(run_on_a_rank, 2, name)) < 1e-4

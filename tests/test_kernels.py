@@ -129,6 +129,7 @@ def test_gather_and_scatter(name, layout):
             case.assert_close(backend.scatter(*map(move, (matrix, coefficients, index))), chosen.T @ coefficients)
 
 
+@pytest.mark.slow(every=3, among="triton")
 @pytest.mark.parametrize("layout", ["f64-i32", "f32-i64", "f64-i64", "f32-i32"])
 @pytest.mark.parametrize("code", LossCode, ids=lambda code: code.name)
 def test_full_pass(name, layout, code):
@@ -144,6 +145,7 @@ def test_full_pass(name, layout, code):
             case.assert_close(found, reference.conjugate_total(case.examples, duals))
 
 
+@pytest.mark.slow(every=7, among="triton")
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("code", WITH_DUAL_STEPS, ids=lambda code: code.name)
 def test_sdca_steps(name, layout, code):
@@ -157,6 +159,7 @@ def test_sdca_steps(name, layout, code):
     case.check_steps(run, state)
 
 
+@pytest.mark.slow(every=7, among="triton")
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("code", SMOOTH, ids=lambda code: code.name)
 def test_dfsdca_steps(name, layout, code):
@@ -170,6 +173,7 @@ def test_dfsdca_steps(name, layout, code):
     case.check_steps(run, state)
 
 
+@pytest.mark.slow(every=7, among="triton")
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("code", SMOOTH, ids=lambda code: code.name)
 def test_coordinate_steps(name, layout, code):
@@ -183,6 +187,7 @@ def test_coordinate_steps(name, layout, code):
     case.check_steps(run, *case.random(2, SIZE, case.k))
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize("name", ["triton"], indirect=True)
 @pytest.mark.parametrize("layout", ["f64-i64"])
 @pytest.mark.parametrize("order", ["reversed", "shuffled"])

@@ -34,6 +34,7 @@ def test_weights_travel_with_their_batch(kind, workers):
         assert contents(loader) == [(batch, batch.draw.weight.tolist(), batch) for batch in twin]
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize("persistent", [False, True])
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_training_through_workers_equals_training_without(start_method, persistent):
@@ -124,6 +125,7 @@ def test_dorothea_trains_without_being_made_dense():
     assert optimizer.gap() < 0.1 * start
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.filterwarnings("ignore:'set_vital' is deprecated")
 @pytest.mark.parametrize("workers", [0, 2])
 @pytest.mark.parametrize("kind", ["bucket", "chunk", "adaptive"])

@@ -26,6 +26,7 @@ def restart_is_named(name):
     return pytest.warns(UserWarning, match="again from 0") if name == "dfsdca" else contextlib.nullcontext()
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "preconditioned_dfsdca", "module_dfsdca"])
 @pytest.mark.parametrize("part", ["weight", "bias"])
 @pytest.mark.parametrize("before", [0, 20])
@@ -99,6 +100,7 @@ def test_a_hook_that_only_looks_sees_each_step_once(name):
     assert len(seen) == 100
 
 
+@pytest.mark.slow(every=5)
 @dual_free
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_passing_hook_between_two_audits_is_named_and_mended(name, dtype):
@@ -110,6 +112,7 @@ def test_a_passing_hook_between_two_audits_is_named_and_mended(name, dtype):
     assert training.error() < 1e-9
 
 
+@pytest.mark.slow(every=4)
 @linear
 @pytest.mark.parametrize("rows", [[3], slice(None)])
 def test_features_that_change_once_are_named_and_mended(name, rows):
@@ -136,6 +139,7 @@ def test_an_edit_to_the_duals_keeps_the_optimum(name):
         assert training.run(60 if name == "dfsdca_epochs" else 900).error() < 1e-9
 
 
+@pytest.mark.slow(every=3)
 @dual_free
 def test_state_without_a_gradient_memory_keeps_the_optimum(name):
     training = Training(name).run(20)
@@ -155,6 +159,7 @@ def test_state_without_the_duals_is_refused(name):
         optimizer.load_state_dict(state)
 
 
+@pytest.mark.slow(every=5)
 @dual_free
 @pytest.mark.parametrize("autocast", [False, True])
 def test_a_sound_loop_in_low_precision_gets_no_warning(name, autocast):
@@ -175,6 +180,7 @@ def test_a_compiled_network_is_refused_or_named(backend):
         optimizer.track(torch.compile(network, backend=backend)(X[draw.index]), draw)
 
 
+@pytest.mark.slow
 @compiles
 def test_a_compiled_step_on_a_problem_reaches_the_optimum_in_silence():
     training = Training("dfsdca_problem")
@@ -220,6 +226,7 @@ def test_a_scheduler_takes_an_epoch_for_a_step(kind):
     assert optimizer.param_groups[0]["lr"] == lr / 2
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.parametrize("route", ["state_dict", "get_optimizer_state_dict"])
 @pytest.mark.parametrize("stop", [0, 13])
@@ -255,5 +262,6 @@ def two_ranks(rank, world_size, folder):
     return errors
 
 
+@pytest.mark.slow
 def test_on_two_ranks_checkpoints_resume_and_the_memory_is_mended(tmp_path):
     assert np.max(results(two_ranks, 2, tmp_path)) < 1e-8

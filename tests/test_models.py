@@ -126,12 +126,14 @@ def solve_in_shards(rank, world_size):
     return found
 
 
+@pytest.mark.slow
 def test_shards_give_the_whole_problems_optimum():
     for pair, first, second in zip(SOME, *results(solve_in_shards, 2), strict=True):
         assert torch.equal(first.weight, second.weight)
         assert first.objective == pytest.approx(erm.solve(problem_of(*case(*pair))).objective, rel=2e-6)
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize(("task", "penalty"), [*SOME, ("multilabel", "ridge"), ("multinomial", "none")])
 @on_a_device(interpreted=False)
 def test_a_device_gives_the_hosts_optimum(device, task, penalty):
@@ -266,6 +268,7 @@ def test_compiled_coordinate_descent_keeps_to_the_problems_box():
     assert found.objective == pytest.approx(erm.solve(problem).objective, rel=2e-6)
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("smoothness", [None, 2.0])
 @pytest.mark.parametrize(("rule", "size"), [("cyclic", 1), ("uniform", 2), ("greedy", 1), ("full", 1)])
 def test_the_group_lasso_on_a_closure(rule, size, smoothness):

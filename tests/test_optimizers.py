@@ -17,6 +17,7 @@ every = pytest.mark.parametrize("name", OPTIMIZERS)
 dual_free = pytest.mark.parametrize("name", ["dfsdca", "dfsdca_problem", "preconditioned_dfsdca", "module_dfsdca"])
 
 
+@pytest.mark.slow(every=3)
 @every
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("stop", [0, 13])
@@ -78,6 +79,7 @@ def test_steps_with_and_without_a_closure_agree(name):
         assert torch.equal(Training(name).run(9, closures=False).weights(), Training(name).run(9).weights())
 
 
+@pytest.mark.slow(every=5)
 @every
 def test_the_optimum_is_reached_under_a_scheduler(name):
     training = Training(name)
@@ -135,12 +137,14 @@ def test_gradient_accumulation_is_refused(name):
         training.loss(training.next_draw().draw).backward()
 
 
+@pytest.mark.slow(every=4)
 @dual_free
 def test_clipping_keeps_the_optimum(name):
     assert not torch.equal(Training(name).run(3, clip=0.01).weights(), Training(name).run(3).weights())
     assert Training(name).run(1200, clip=0.01).error() < 1e-9
 
 
+@pytest.mark.slow(every=4)
 @dual_free
 def test_a_change_to_the_weights_keeps_the_optimum(name):
     training = Training(name).run(20)

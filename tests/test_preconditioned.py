@@ -51,6 +51,7 @@ def form(request, monkeypatch):
     return scipy.sparse.csr_matrix if request.param == "diagonal" else np.array
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("loss", plain.SMOOTH_CONVEX)
 def test_raw_data_reaches_the_optimum_in_a_few_epochs(loss, dtype):
@@ -66,6 +67,7 @@ def test_raw_data_reaches_the_optimum_in_a_few_epochs(loss, dtype):
     assert -1e-9 < found - best < min(1e-6 * best, optimizer.gap() + 1e-12)
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("by", ["loop", "epoch"])
 def test_every_kind_of_metric_reaches_the_optimum(form, by, fit_intercept):
@@ -261,6 +263,7 @@ def on_ranks(rank, world_size):
     return found
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel():
     best = erm.solve(erm.Problem(*raw_data("logistic", 120), loss="logistic"), tol=1e-10).objective
     for (weight, objective), (other, _) in zip(*results(on_ranks, 2), strict=True):

@@ -131,6 +131,7 @@ def test_a_stored_bound_is_never_taken_on_trust(method, tmp_path):
     assert_true_gaps(result, stored_formats.X, stored_formats.LABELS, {"loss": "logistic", "l2": 0.1})
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize("size", [1e4, 1e9, 1e15])
 @pytest.mark.parametrize("penalty", [{"l2": 0.05}, {"l2": 0.0, "l1": 0.02}], ids=["l2", "l1"])
 @pytest.mark.parametrize("loss", ["squared", "huber", "logistic"])

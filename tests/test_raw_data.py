@@ -44,6 +44,7 @@ def test_centred_wine_with_the_hinge_and_a_weak_penalty():
     )
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize(
     ("name", "loss"),
     [

@@ -90,6 +90,7 @@ class Player:
 MOVES = sorted(name for name in vars(Player) if not name.startswith("_"))
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_optimizers(name, tmp_path):
     best, finished = plain.optimum(*small_data(n=30), loss="logistic", l2=L2), 0

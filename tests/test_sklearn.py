@@ -63,6 +63,7 @@ def test_one_line_switches_to_the_same_model(ours, theirs, data):
         np.testing.assert_allclose(ours.predict_proba(data[0]), theirs.predict_proba(data[0]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_parallel_search_on_a_frame_with_string_labels():
     X, y = small_data(classes=3, n=200)
     frame, labels = pd.DataFrame(X, columns=list("abcdefg")), pd.Series(np.array(["ant", "bee", "cat"])[y])

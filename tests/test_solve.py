@@ -125,6 +125,7 @@ def test_stopping_short_warns_and_never_claims_success():
     assert not result.converged
 
 
+@pytest.mark.slow(every=5)
 @pytest.mark.parametrize("width", [8, 6000])
 @pytest.mark.parametrize("loss", ["logistic", "squared", "squared_hinge", "huber", "hinge", "multinomial"])
 def test_one_huge_column_does_not_stall_it(loss, width):

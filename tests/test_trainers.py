@@ -18,6 +18,7 @@ from trainers import N, fit_lightning, trainer_for, weights_of
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
+@pytest.mark.slow(every=4)
 @pytest.mark.parametrize(
     ("task", "options"),
     [("classes", {}), ("classes", {"label_smoothing_factor": 0.2}), ("regression", {}), ("labels", {}), ("causal", {})],
@@ -71,12 +72,14 @@ def train_and_resume(rank, world_size, task, folder, steps, options):
     return weights_of(unbroken.model).tolist(), unbroken.sampler.probabilities.tolist()
 
 
+@pytest.mark.slow(every=2)
 @pytest.mark.parametrize(("task", "workers"), [("classes", 0), ("causal", 1)])
 def test_a_resumed_trainer_ends_at_the_same_weights(task, workers, tmp_path):
     options = {"gradient_accumulation_steps": 2, "dataloader_num_workers": workers}
     assert np.std(train_and_resume(0, 1, task, tmp_path, [2, 6, 11], options)[1]) > 0
 
 
+@pytest.mark.slow
 def test_two_processes_share_their_scores_and_resume(tmp_path):
     first, second = results(train_and_resume, 2, "causal", tmp_path, [6, 8], {"ddp_backend": "gloo"})
     assert first == second
@@ -97,6 +100,7 @@ def test_another_loss_is_refused_until_its_examples_losses_are_given(tmp_path):
     )
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize(
     ("kind", "workers", "is_stateful"),
     [
@@ -120,6 +124,7 @@ def lightning_on_a_rank(rank, world_size, folder, port):
     return [fit_lightning(erm.AdaptiveShuffleSampler, 0, False, folder, each, rank, world_size) for each in checkpoints]
 
 
+@pytest.mark.slow
 def test_lightning_resumes_on_two_ranks(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

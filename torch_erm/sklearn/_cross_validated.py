@@ -186,8 +186,8 @@ class ERMClassifierCV(_CrossValidated, ERMClassifier):
 class ERMRegressorCV(_CrossValidated, ERMRegressor):
     """An ``ERMRegressor`` that chooses its penalty by cross-validation. ``l1="auto"`` stands in for ``LassoCV``.
 
-    The arguments and attributes are those of ``ERMClassifierCV``. The default score is minus the mean squared error
-    or, for any other loss, minus its mean.
+    The arguments and attributes are those of ``ERMClassifierCV``, and so also those of ``ERMClassifier``. The
+    default score is minus the mean squared error or, for any other loss, minus its mean.
     """
 
     def __init__(
