@@ -27,7 +27,7 @@ from workloads import fashion_mnist, imdb, libsvm, sections
 EPOCHS = 20
 FLOOR = 1e-7
 FEW_ROWS = 300
-PLOTTED = {"sections": "Sentence embeddings", "covtype": "Forest cover, raw columns", "fashion": "Fashion-MNIST pixels"}
+PLOTTED = {"sections": "Sentence embeddings", "covtype": "Forest cover, raw columns", "imdb": "IMDb word counts"}
 LOSSES = {
     "multinomial": F.cross_entropy,
     "logistic": lambda output, target: F.binary_cross_entropy_with_logits(output.squeeze(1), target),

@@ -23,6 +23,7 @@ with event.install_recorder("numba:compile") as compilations:
 print(json.dumps([seconds[0] - seconds[1], len(compilations.buffer) // 2]))
 """
 CASES = {
+    "dense, logistic": (2000, 20, 1, {"loss": "logistic"}),
     "wide sparse, logistic": (2000, 20_000, 0.002, {"loss": "logistic"}),
     "tall sparse, hinge": (20_000, 30, 0.3, {"loss": "hinge", "l2": 1e-7}),
     "dense, multinomial": (5000, 50, 1, {"loss": "multinomial"}),

@@ -97,7 +97,7 @@ class Operator:
 
     @functools.cached_property
     def counts(self) -> Counts:
-        squares = gram.squared_lengths(self.host_indptr.numpy().view(np.uint64), None)
+        squares = gram.squared_lengths(self.host_indptr.numpy(), None)
         return Counts(
             *map(
                 math.fsum,

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..interface import Array
 from . import tiles
 from .jit import kernel
-from .rows import Rows, centred, column, prefetch_ahead, row_at, unsigned
+from .rows import Rows, centred, column, prefetch_ahead, unsigned
 from .threads import sum_in_threads
 
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
@@ -59,8 +59,8 @@ def importance_sample(weights: Array, squared_norms: Array, count: float, phase:
 
 def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
     """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows. ``a_j`` is the row and a 1, ``width`` in all."""
-    pairs = squared_lengths(X[2], rows) / 2
-    is_dense = pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + 3 * width) or X[1] is None
+    pairs = 0.0 if X[1] is None else squared_lengths(X[2], rows) / 2
+    is_dense = X[1] is None or pairs > len(rows) * (width**2 / BLAS_ADVANTAGE + 3 * width)
     if is_dense and width <= tiles.WIDEST:
         return tiles.gram(X, width, rows, weights, np.empty((0, 0)))
     if is_dense:
@@ -85,13 +85,10 @@ def gram(X: Rows, width: int, rows: Array, weights: Array) -> Array:
     return half
 
 
-@kernel
 def squared_lengths(indptr: Array, rows: Array | None) -> float:
-    total = 0.0
-    for place in range(len(indptr) - 1 if rows is None else len(rows)):
-        j = row_at(rows, place)
-        total += float(indptr[j + 1] - indptr[j]) ** 2
-    return total
+    starts = indptr.view(np.int64)
+    lengths = (starts[1:] - starts[:-1] if rows is None else starts[rows + 1] - starts[rows]).astype(np.float64)
+    return float(np.einsum("j,j", lengths, lengths))
 
 
 @kernel
