@@ -26,7 +26,11 @@ def _run(function, rank, world_size, folder, arguments):
         traceback.print_exc()
         outcome = error
     Path(folder, str(rank)).write_bytes(pickle.dumps(outcome))
-    dist.destroy_process_group()
+    # That of torch 2.4 sometimes hangs under gloo. The pause lets the last messages arrive.
+    if torch.__version__ < (2, 5):
+        time.sleep(1)
+    else:
+        dist.destroy_process_group()
 
 
 def outcomes(function, world_size, *arguments, seconds=150):

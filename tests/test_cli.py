@@ -102,7 +102,7 @@ def test_a9a_gives_liblinears_accuracy(run, loss, solver):
 def test_regression_and_advice(run):
     summary = json.loads(run("train", "train.txt", "model", "--loss", "tukey", "--l2", 1e-6, "--json")[1])
     assert (summary["gap"], summary["classes"]) == (None, None)
-    least_squares = np.linalg.lstsq([[1, 0, 1], [2, 0, 0], [0, 1, 1], [0, 2, 0]], [3, 3, 7.5, 7.5])[1][0] / 4
+    least_squares = np.linalg.lstsq([[1, 0, 1], [2, 0, 0], [0, 1, 1], [0, 2, 0]], [3, 3, 7.5, 7.5], None)[1][0] / 4
     error = json.loads(run("predict", "train.txt", "model", "--json")[1])["mean_squared_error"]
     assert error == pytest.approx(least_squares, rel=0.01)
     assert json.loads(run("advise", "train.txt", "--json")[1])["sigma"] == pytest.approx(4 / 3)

@@ -189,7 +189,9 @@ def test_a_device_gives_the_hosts_scores(device):
 def test_the_regressor_picks_what_lasso_cv_picks(sparse):
     X, y = small_data("squared", 120, 40, sparse=sparse)
     weights = 1 + np.arange(120) % 3
-    theirs = LassoCV(alphas=20, cv=4, tol=1e-10, max_iter=10**5).fit(X, y, weights)
+    # scikit-learn 1.6 has another name for the number of values.
+    count = {"n_alphas" if LassoCV().get_params().get("n_alphas") == 100 else "alphas": 20}
+    theirs = LassoCV(**count, cv=4, tol=1e-10, max_iter=10**5).fit(X, y, weights)
     ours = ERMRegressorCV(l1=theirs.alphas_, cv=4).fit(X, y, weights)
     assert ours.l1_ == theirs.alpha_
     np.testing.assert_allclose(-ours.scores_.T, theirs.mse_path_, rtol=1e-6)

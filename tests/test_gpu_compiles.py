@@ -7,7 +7,7 @@ import pytest
 
 from cases import ROOT, data_file
 
-triton = pytest.importorskip("triton")
+triton = pytest.importorskip("triton", minversion="3.4")
 # Each Triton brings its own assembler, and an earlier one may spill a register or two.
 MOST_SPILLED = 0 if tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 9) else 16
 KERNELS = {"_gather", "_scatter", "_terms", "sdca_update", "dfsdca_update", "proximal_update"}

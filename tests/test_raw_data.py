@@ -151,10 +151,15 @@ def test_where_rounding_forbids_a_proof_it_stops_at_once_and_says_so(kind):
     X, y, l2 = awkward("exact line" if kind == "exact line" else "C=1e42")
     X = {"exact line": X, "repeated column": np.c_[X, X[:, 0] + X[:, 1]]}.get(kind, X + 1e13)
     l2, fit_intercept = (1e-44, True) if kind != "offsets without an intercept" else (1e-2, False)
-    with pytest.warns(erm.ConvergenceWarning, match="out of float64's reach"):
-        result = erm.solve(erm.Problem(X, y, loss="squared", l2=l2, fit_intercept=fit_intercept))
-    found, best = exact_ridge(X, y, l2, result.weight, result.bias, fit_intercept)
-    assert (found - best <= result.gap, epochs(result) < 30) == (True, True)
+    counts = []
+    # How long rounding seems to bring progress is a matter of chance, which the order of the rows decides.
+    for order in np.random.default_rng(0).permuted([np.arange(len(y))] * 7, axis=1):
+        with pytest.warns(erm.ConvergenceWarning, match="out of float64's reach"):
+            result = erm.solve(erm.Problem(X[order], y[order], loss="squared", l2=l2, fit_intercept=fit_intercept))
+        found, best = exact_ridge(X, y, l2, result.weight, result.bias, fit_intercept)
+        assert found - best <= result.gap
+        counts.append(epochs(result))
+    assert (np.median(counts) < 30, max(counts) < 60) == (True, True)
 
 
 def test_a_very_weak_lasso_finds_the_true_weights():

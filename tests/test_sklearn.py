@@ -53,6 +53,8 @@ def test_estimator_checks(estimator, check):
     ],
 )
 def test_one_line_switches_to_the_same_model(ours, theirs, data):
+    if getattr(ours, "class_weight", None) == "balanced":
+        pytest.importorskip("sklearn", "1.7", reason="earlier ones balance the classes without the sample weights")
     for estimator in (ours, theirs):
         estimator.set_params(tol=1e-12).fit(*data, sample_weight=np.arange(60) % 3 + 1)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)

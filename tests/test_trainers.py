@@ -16,6 +16,7 @@ from ranks import results
 from trainers import N, fit_lightning, trainer_for, weights_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+resumes_a_trainer = pytest.mark.skipif(torch.__version__ < (2, 6), reason="Trainer refuses to on this torch")
 
 
 @pytest.mark.slow(every=4)
@@ -74,12 +75,14 @@ def train_and_resume(rank, world_size, task, folder, steps, options):
 
 @pytest.mark.slow(every=2)
 @pytest.mark.parametrize(("task", "workers"), [("classes", 0), ("causal", 1)])
+@resumes_a_trainer
 def test_a_resumed_trainer_ends_at_the_same_weights(task, workers, tmp_path):
     options = {"gradient_accumulation_steps": 2, "dataloader_num_workers": workers}
     assert np.std(train_and_resume(0, 1, task, tmp_path, [2, 6, 11], options)[1]) > 0
 
 
 @pytest.mark.slow
+@resumes_a_trainer
 def test_two_processes_share_their_scores_and_resume(tmp_path):
     first, second = results(train_and_resume, 2, "causal", tmp_path, [6, 8], {"ddp_backend": "gloo"})
     assert first == second
@@ -132,6 +135,7 @@ def test_lightning_resumes_on_two_ranks(tmp_path):
     assert first == second == [first[0]] * 3
 
 
+@resumes_a_trainer
 def test_a_stored_trainers_sampler_goes_on_with_its_stream(tmp_path):
     folder = stored_formats.FOLDER / "0.2.0"
     trainer_for("classes", tmp_path, save_strategy="steps", save_steps=14, max_steps=14).train()
