@@ -35,7 +35,8 @@ class TensorBoardLogger:
     def __init__(self, writer: SummaryWriter, *, prefix: str = "") -> None:
         if not hasattr(writer, "add_scalar"):
             raise TypeError(f"writer must be a SummaryWriter, got {type(writer).__name__}.")
-        self.writer, self.prefix = writer, prefix
+        self.writer = writer
+        self.prefix = prefix
 
     def log(self, source: BaseOptimizer | BaseSampler, step: int) -> dict[str, float]:
         """Record ``source`` at ``step``, and return the scalars."""

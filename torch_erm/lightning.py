@@ -16,7 +16,7 @@ except ImportError as error:
 
 __all__ = ["SamplerCallback"]
 
-STATE_VERSION = 1
+_STATE_VERSION = 1
 
 
 class SamplerCallback(Callback):  # type: ignore[misc]
@@ -39,7 +39,9 @@ class SamplerCallback(Callback):  # type: ignore[misc]
                 f"the checkpoint has the samplers of {len(stored['ranks'])} ranks, not {trainer.world_size}."
             )
         state = stored["ranks"][trainer.global_rank]
-        self._epoch, self._position, self._is_finished = stored["epoch"], stored["position"], stored["is_finished"]
+        self._epoch = stored["epoch"]
+        self._position = stored["position"]
+        self._is_finished = stored["is_finished"]
         # Lightning has started the loader already. A stateful one has also loaded an older state into the sampler.
         sampler.load_state_dict(
             state if self._is_finished else state | {"epoch": self._epoch, "position": self._position}
@@ -70,11 +72,11 @@ class SamplerCallback(Callback):  # type: ignore[misc]
         if len(states) > 1:
             dist.all_gather_object(states, own)
         place = {"epoch": self._epoch, "position": self._position, "is_finished": self._is_finished}
-        return {"version": STATE_VERSION, "ranks": states, **place}
+        return {"version": _STATE_VERSION, "ranks": states, **place}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (version := state_dict.get("version")) != STATE_VERSION:
-            raise ValueError(f"SamplerCallback's state has version {version}; this release reads {STATE_VERSION}.")
+        if (version := state_dict.get("version")) != _STATE_VERSION:
+            raise ValueError(f"SamplerCallback's state has version {version}; this release reads {_STATE_VERSION}.")
         self._stored = state_dict
 
 

@@ -25,7 +25,7 @@ except ImportError as error:
 
 __all__ = ["AdaptiveTrainer"]
 
-FILE_VERSION = 1
+_FILE_VERSION = 1
 _FILE = "torch_erm_sampler.pt"
 _DRAW = "torch_erm_draw"
 _IGNORED = -100
@@ -158,7 +158,7 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
         self.sampler.exchange()
         if self.args.should_save:
             state = self.sampler.state_dict(after=self._last_draw)
-            write_file(Path(output_dir, _FILE), "trainer's sampler", FILE_VERSION, {"sampler": state})
+            write_file(Path(output_dir, _FILE), "trainer's sampler", _FILE_VERSION, {"sampler": state})
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         super()._load_optimizer_and_scheduler(checkpoint)
@@ -168,7 +168,7 @@ class AdaptiveTrainer(Trainer):  # type: ignore[misc]
             warnings.warn(f"{checkpoint} has no sampler state, so the scores start afresh.", stacklevel=2)
             return
         # The Trainer itself skips the batches that it has had.
-        self.sampler.load_state_dict(read_file(path, "trainer's sampler", FILE_VERSION)["sampler"] | {"position": 0})
+        self.sampler.load_state_dict(read_file(path, "trainer's sampler", _FILE_VERSION)["sampler"] | {"position": 0})
 
 
 def _with_draw(samples: Any) -> dict[str, Any]:

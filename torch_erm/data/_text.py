@@ -63,7 +63,8 @@ class _Rewound:
     """A stream whose first bytes have been looked at, without seeking: it may be a pipe."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._stream, self.head = stream, b""
+        self._stream = stream
+        self.head = b""
         while len(self.head) < 8 and (more := stream.read(8 - len(self.head))):
             self.head += more
         self._unread = self.head

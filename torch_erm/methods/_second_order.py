@@ -230,7 +230,8 @@ class SecondOrder:
     def _is_due_for_a_tight_bound(self, value: float, gap: float) -> bool:
         """Tell whether the objective has all but stopped falling, while the gap says that it could fall far."""
         fall, is_slow = abs(self._last_value - value), abs(gap) > _FAST * self._last_gap
-        self._last_value, self._last_gap = value, abs(gap)
+        self._last_value = value
+        self._last_gap = abs(gap)
         is_still = is_slow and fall < _STILL * abs(value)
         is_loose = max(_LOOSE * fall, max(self._tol, _TIGHT) * abs(value)) < abs(gap) < math.inf
         is_open = self._smoothing is None and not self.objective.has_free_weights

@@ -60,7 +60,8 @@ class AdaptiveSampler(BaseSampler):
         world_size: int = 1,
     ) -> None:
         super().__init__(num_examples, batch_size, seed, rank, world_size)
-        self.decay, self.floor = _checks.real("decay", decay), _checks.real("floor", floor, positive=True)
+        self.decay = _checks.real("decay", decay)
+        self.floor = _checks.real("floor", floor, positive=True)
         if self.decay < 1 or self.floor > 1:
             raise ValueError(f"decay must be at least 1 and floor at most 1, got decay={decay} and floor={floor}.")
         if self.world_size > self.num_examples:
@@ -69,7 +70,8 @@ class AdaptiveSampler(BaseSampler):
         own = len(range(self.rank, self.num_examples, self.world_size))
         self._tree = SumTree(own)
         # Scores are kept in units of the first feedback's mean, so that 1 suits the examples that have had none.
-        self._book, self._unit = np.tile([1.0, 0.0, _NEVER], (own, 1)), 0.0
+        self._book = np.tile([1.0, 0.0, _NEVER], (own, 1))
+        self._unit = 0.0
         self._draws = 0
         self._floor_scores: Array | None = None
         self._floor_tree: SumTree | None = None
@@ -196,7 +198,9 @@ class AdaptiveSampler(BaseSampler):
         self._late_indices.clear()
         self._late_scores.clear()
         self._book[:] = book
-        self._unit, self._draws, self._rng.bit_generator.state = state["unit"], state["draws"], state["rng"]
+        self._unit = state["unit"]
+        self._draws = state["draws"]
+        self._rng.bit_generator.state = state["rng"]
         feedback.fill_leaves(self._tree.nodes, self._book, 1 / self.decay)
         self._tree.rebuild()
 
@@ -204,7 +208,8 @@ class AdaptiveSampler(BaseSampler):
         return {**super()._signature(), "rank": self.rank, "decay": self.decay, "floor": self.floor, "rule": self.rule}
 
     def _set_floor(self, scores: Array | None) -> None:
-        self._floor_scores, self._floor_tree = scores, None
+        self._floor_scores = scores
+        self._floor_tree = None
         if scores is not None:
             self._floor_tree = SumTree(self._tree.size)
             self._floor_tree.leaves[:] = scores[self.rank :: self.world_size]
@@ -241,7 +246,9 @@ class AdaptiveSampler(BaseSampler):
         self._reset(self._scores)
 
     def _reset(self, scores: Array) -> None:
-        self._scores[:], self._book[:, feedback.VISITS], self._tree.leaves[:] = scores, 0, scores
+        self._scores[:] = scores
+        self._book[:, feedback.VISITS] = 0
+        self._tree.leaves[:] = scores
         self._tree.rebuild()
 
     def _serial(self, epoch: int, position: int) -> int:

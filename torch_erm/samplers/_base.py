@@ -74,7 +74,8 @@ class BaseSampler(Sampler[list[int]]):
         self._size = _checks.integer("batch_size", batch_size)
         # Accelerate drops batches whose length differs from an integer batch_size.
         self.batch_size = self._size if self._has_even_batches else None
-        self.rank, self.world_size = _checks.integer("rank", rank, 0), _checks.integer("world_size", world_size)
+        self.rank = _checks.integer("rank", rank, 0)
+        self.world_size = _checks.integer("world_size", world_size)
         if self.rank >= self.world_size:
             raise ValueError(f"rank must be below world_size, got rank={rank} and world_size={world_size}.")
         self.seed = _checks.seed_or_default(seed)
@@ -131,7 +132,8 @@ class BaseSampler(Sampler[list[int]]):
                 batch._origin = Origin(self.num_examples, serial, self.rank, self.world_size, self._exclusive)
                 position, serial = position + 1, serial + 1
                 if this_pass == self._newest_pass and epoch == self._epoch:
-                    self._position, self._keep_position = position, False
+                    self._position = position
+                    self._keep_position = False
                 yield batch
         if (this_pass, epoch) == (self._newest_pass, self._epoch):
             self._start_epoch(epoch + 1)
@@ -151,8 +153,11 @@ class BaseSampler(Sampler[list[int]]):
             if state.get(key) != own:
                 raise ValueError(f"sampler state has {key}={state.get(key)!r}, but this sampler has {own!r}.")
         self._restore(state)
-        self.seed, self._epoch, self._position = state["seed"], state["epoch"], state["position"]
-        self._keep_position, self._block = True, None
+        self.seed = state["seed"]
+        self._epoch = state["epoch"]
+        self._position = state["position"]
+        self._keep_position = True
+        self._block = None
         self._newest_pass += 1
 
     def _restore(self, state: Mapping[str, Any]) -> None:
@@ -198,7 +203,8 @@ class BaseSampler(Sampler[list[int]]):
         return epoch * len(self) + position
 
     def _start_epoch(self, epoch: int) -> None:
-        self._epoch, self._position = epoch, 0
+        self._epoch = epoch
+        self._position = 0
 
     def _block_at(self, epoch: int, position: int) -> tuple[Drawn, int]:
         """Return the block that holds a position, and the position within it."""

@@ -148,7 +148,8 @@ class BucketSampler(BaseSampler):
         self._build(scores, self._checked_buckets(arrays["buckets"], scores))
 
     def _build(self, scores: Array, buckets: Array) -> None:
-        self._scores, self._buckets = scores, buckets
+        self._scores = scores
+        self._buckets = buckets
         self._totals = np.bincount(buckets, scores)
         self._table = AliasTable(scores, buckets, self._global_size)
 

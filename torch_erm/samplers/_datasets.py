@@ -44,7 +44,9 @@ class _WholeBatch(Sequence["_Sample"]):
     """A batch that is already gathered, or nearly so. DataLoader passes it to ``collate_fn`` as a list of samples."""
 
     def __init__(self, length: int, sample: Callable[[int], Any], whole: Callable[[], Any]) -> None:
-        self.length, self.sample, self.whole = length, sample, whole
+        self.length = length
+        self.sample = sample
+        self.whole = whole
 
     def __len__(self) -> int:
         return self.length
@@ -58,7 +60,8 @@ class _Sample(Sequence[Any], _NotATensor):
     """One sample of a ``_WholeBatch``, fetched only if a custom ``collate_fn`` looks into it."""
 
     def __init__(self, batch: _WholeBatch, place: int) -> None:
-        self.batch, self.place = batch, place
+        self.batch = batch
+        self.place = place
 
     @functools.cached_property
     def fields(self) -> Any:
@@ -104,7 +107,8 @@ class Indexed(Dataset[Any]):
                 "a sampler chooses examples by index, which an IterableDataset has none of. Use a dataset with "
                 "__getitem__ and __len__; in Hugging Face's datasets, leave streaming off."
             )
-        self.dataset, self.collate_fn = dataset, collate_fn or default_collate
+        self.dataset = dataset
+        self.collate_fn = collate_fn or default_collate
 
     def __len__(self) -> int:
         return len(self.dataset)

@@ -90,7 +90,8 @@ class _Walker:
                 self.objective.trial_along(self.trial.predictions, change, length)[0],
             )
             if self._value(x, trial) <= value * (1 + 8 * ROUNDING):
-                self.x, self.trial = x, trial
+                self.x = x
+                self.trial = trial
                 return True
         return False
 

@@ -81,8 +81,11 @@ class _CrossValidated(Estimator):
             chosen, complaint = choose(
                 problem, settings, self._penalties(problem), scorer, splits, keeps_cost=keeps_cost
             )
-            self.l1s_, self.l2s_, self.scores_ = chosen.l1, chosen.l2, chosen.scores
-            self.l1_, self.l2_ = chosen.result.l1, chosen.result.l2
+            self.l1s_ = chosen.l1
+            self.l2s_ = chosen.l2
+            self.scores_ = chosen.scores
+            self.l1_ = chosen.result.l1
+            self.l2_ = chosen.result.l2
             return chosen.result, complaint
 
         return solver
@@ -166,10 +169,23 @@ class ERMClassifierCV(_CrossValidated, ERMClassifier):
         penalty_weight: Any = None,
         groups: Any = None,
     ) -> None:
-        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
-        self.loss, self.l2, self.l1, self.Cs, self.cv, self.scoring = loss, l2, l1, Cs, cv, scoring
-        self.fit_intercept, self.class_weight, self.tol, self.max_iter = fit_intercept, class_weight, tol, max_iter
-        self.method, self.random_state, self.verbose = method, random_state, verbose
+        self.positive = positive
+        self.box = box
+        self.penalty_weight = penalty_weight
+        self.groups = groups
+        self.loss = loss
+        self.l2 = l2
+        self.l1 = l1
+        self.Cs = Cs
+        self.cv = cv
+        self.scoring = scoring
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.random_state = random_state
+        self.verbose = verbose
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, offset: Any = None
@@ -209,10 +225,21 @@ class ERMRegressorCV(_CrossValidated, ERMRegressor):
         penalty_weight: Any = None,
         groups: Any = None,
     ) -> None:
-        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
-        self.loss, self.l2, self.l1, self.cv, self.scoring = loss, l2, l1, cv, scoring
-        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-        self.method, self.random_state, self.verbose = method, random_state, verbose
+        self.positive = positive
+        self.box = box
+        self.penalty_weight = penalty_weight
+        self.groups = groups
+        self.loss = loss
+        self.l2 = l2
+        self.l1 = l1
+        self.cv = cv
+        self.scoring = scoring
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.random_state = random_state
+        self.verbose = verbose
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, offset: Any = None

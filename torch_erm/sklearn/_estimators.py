@@ -65,10 +65,22 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         penalty_weight: Any = None,
         groups: Any = None,
     ) -> None:
-        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
-        self.loss, self.l2, self.l1, self.C, self.fit_intercept = loss, l2, l1, C, fit_intercept
-        self.class_weight, self.tol, self.max_iter, self.method = class_weight, tol, max_iter, method
-        self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
+        self.positive = positive
+        self.box = box
+        self.penalty_weight = penalty_weight
+        self.groups = groups
+        self.loss = loss
+        self.l2 = l2
+        self.l1 = l1
+        self.C = C
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> ERMClassifier:
         X, y = self._validated_with_labels(X, y)
@@ -193,10 +205,20 @@ class ERMRegressor(RegressorMixin, Estimator):  # type: ignore[misc]
         penalty_weight: Any = None,
         groups: Any = None,
     ) -> None:
-        self.positive, self.box, self.penalty_weight, self.groups = positive, box, penalty_weight, groups
-        self.loss, self.l2, self.l1, self.fit_intercept = loss, l2, l1, fit_intercept
-        self.tol, self.max_iter, self.method = tol, max_iter, method
-        self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
+        self.positive = positive
+        self.box = box
+        self.penalty_weight = penalty_weight
+        self.groups = groups
+        self.loss = loss
+        self.l2 = l2
+        self.l1 = l1
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

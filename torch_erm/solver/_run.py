@@ -68,7 +68,8 @@ class Run:
         self._began = time.perf_counter()
         self.method: Method
         if isinstance(start, Attempts):
-            self.method_name, self.method = "newton", start
+            self.method_name = "newton"
+            self.method = start
         else:
             self._use(first_method(self.problem, options) if method == "auto" else method, start)
 

@@ -79,7 +79,8 @@ class _Hinges(Formulas):
     """The maximum of ``b (1 - y z) - gamma b² / 2`` over ``0 <= b <= upper``."""
 
     def __init__(self, gamma: float, upper: float) -> None:
-        self.gamma, self.upper = gamma, upper
+        self.gamma = gamma
+        self.upper = upper
 
     def _slope(self, shortfall: Tensor) -> Tensor:
         return (shortfall / self.gamma).clamp(0, self.upper) if self.gamma else (shortfall > 0).to(shortfall.dtype)
