@@ -56,7 +56,7 @@ class Tiny(Shortcut):
             objective.targets[:, 0],
             objective.mass,
         )
-        room = np.empty((4, n)), np.zeros((size, size)), np.empty(size)
+        room = np.empty((4, n)), np.zeros((size, size)), np.zeros(size)
         x = self._x.copy()
         tiny.newton(data, ridges, x, room, (self._tol, self.origin.objective, float(LENIENCE), prices, MOST_STEPS))
         if np.isfinite(x).all():

@@ -7,25 +7,25 @@ import math
 import numpy as np
 
 from ..interface import Array
-from .jit import kernel
+from .jit import as_kernel, helper, kernel
 from .rows import unsigned
 
 SMALL = 48
 
 
 def dot(left: Array, right: Array) -> float:
-    return flat_dot(left.reshape(-1), right.reshape(-1))
+    return _dot(left.reshape(-1), right.reshape(-1))
 
 
 def small_cholesky(matrix: Array) -> Array | None:
     """Return the upper factor, or ``None`` if there is none. For a few dozen rows this beats a call to LAPACK."""
     upper = np.array(matrix, order="C")
-    return upper if factor_in_place(upper) else None
+    return upper if _factor(upper) else None
 
 
 def cholesky_solve(upper: Array, right: Array) -> Array:
     solution = np.array(right)
-    substitute(np.ascontiguousarray(upper), solution)
+    _substitute(np.ascontiguousarray(upper), solution)
     return solution
 
 
@@ -44,7 +44,7 @@ def _add_rows(matrix: Array, x: Array, out: Array) -> None:
                 out[other] += x[i] * matrix[i, other]
 
 
-@kernel
+@helper
 def flat_dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -52,7 +52,7 @@ def flat_dot(left: Array, right: Array) -> float:
     return total
 
 
-@kernel
+@helper
 def factor_in_place(matrix: Array) -> bool:
     size = unsigned(len(matrix))
     for i in range(size):
@@ -67,7 +67,7 @@ def factor_in_place(matrix: Array) -> bool:
     return True
 
 
-@kernel
+@helper
 def substitute(upper: Array, x: Array) -> None:
     size = len(x)
     for i in range(size):
@@ -79,6 +79,11 @@ def substitute(upper: Array, x: Array) -> None:
         for other in range(unsigned(i + 1), unsigned(size)):
             total += upper[i, other] * x[other]
         x[i] = (x[i] - total) / upper[i, i]
+
+
+_dot = as_kernel(flat_dot)
+_factor = as_kernel(factor_in_place)
+_substitute = as_kernel(substitute)
 
 
 @kernel

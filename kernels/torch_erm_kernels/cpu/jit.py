@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from .cache import KernelCache
+from .compiler import LeanCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # Kernels allocate nothing, so they can do without reference counts, which would cost more than a short row does.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+_BITS_IN_A_LINE = 512
 
 
 @contextlib.contextmanager
@@ -33,28 +33,9 @@ def _jit_enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = before
 
 
-class _Quicker(Compiler):  # type: ignore[misc]
-    """Spares a first solve the work that changes nothing in the kernels."""
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library.enable_object_caching()
-        # The whole module is optimised afterwards, so its functions need no round of their own.
-        layout = str(self.state.targetctx.target_data)
-        library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
-        # Compiling makes many objects, and each full collection would walk through all of torch's.
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(function)
-        finally:
-            if was_collecting:
-                gc.enable()
-
-
 def _dispatcher(function: Function, **options: Any) -> Any:
     with _jit_enabled():
-        dispatcher = numba.njit(**options, **_OPTIONS, pipeline_class=_Quicker)(function)
+        dispatcher = numba.njit(**options, **_OPTIONS, pipeline_class=LeanCompiler)(function)
     if numba.config.DISABLE_JIT:
         dispatcher.compile = _jit_enabled()(dispatcher.compile)
     return dispatcher
@@ -97,18 +78,39 @@ def ordered_helper(function: Function) -> Function:
     return _compile_inline(function, {"contract"})
 
 
+def as_kernel(inlined: Function) -> Function:
+    """Compile a ``helper`` for Python to call too."""
+    return kernel(cast(Any, inlined).py_func)  # type: ignore[no-any-return]
+
+
+def _emit_prefetch(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> None:
+    data = context.make_array(kind)(context, builder, array).data
+    address = builder.bitcast(builder.gep(data, [position]), cgutils.voidptr_t)
+    word = ir.IntType(32)
+    declaration = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, declaration, "llvm.prefetch.p0")
+    read, keep_close, data_cache = word(0), word(3), word(1)
+    builder.call(function, [address, read, keep_close, data_cache])
+
+
 def _type_prefetch(typing_context: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        declaration = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, declaration, "llvm.prefetch.p0")
-        read, keep_close, data_cache = word(0), word(3), word(1)
-        builder.call(function, [address, read, keep_close, data_cache])
+        _emit_prefetch(context, builder, array, *arguments)
         return context.get_dummy_value()
 
     return numba.void(array, numba.int64), generate
+
+
+def _type_prefetch_span(typing_context: Any, array: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if array != numba.none:
+            values, first, count = arguments
+            in_a_line = first.type(_BITS_IN_A_LINE // array.dtype.bitwidth)
+            with cgutils.for_range_slice(builder, first, builder.add(first, count), in_a_line) as (position, _):
+                _emit_prefetch(context, builder, array, values, position)
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64, numba.int64), generate
 
 
 def _type_widest_vectors(typing_context: Any) -> Any:
@@ -124,3 +126,5 @@ def _type_widest_vectors(typing_context: Any) -> Any:
 use_widest_vectors: Callable[[], None] = intrinsic(_type_widest_vectors)
 # Hints that array[position] is needed soon. A position out of range is harmless.
 prefetch: Callable[[Any, Any], None] = intrinsic(_type_prefetch)
+# The same for so many entries from a position on, of an array that may be None.
+prefetch_span: Callable[[Any, Any, int], None] = intrinsic(_type_prefetch_span)

@@ -67,14 +67,11 @@ def derivative(loss: Loss, z: float, y: float) -> float:
 
 
 @helper
-def value_and_derivative(loss: Loss, z: float, y: float) -> tuple[float, float]:
-    code = loss[0]
-    if code == LOGISTIC:
+def convex_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
+    if loss[0] == LOGISTIC:
         return logistic_terms(loss, z, y)
-    if code == POISSON:
+    if loss[0] == POISSON:
         return poisson_terms(loss, z, y)
-    if code == SIGMOID or code == CAUCHY or code == TUKEY:
-        return non_convex_terms(loss, z, y)
     return piecewise_terms(loss, z, y)
 
 

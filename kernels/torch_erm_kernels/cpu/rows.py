@@ -13,20 +13,21 @@ import numpy as np
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import exact_helper, helper, ordered_helper, prefetch
+from .jit import exact_helper, helper, ordered_helper, prefetch, prefetch_span
 
 Rows: TypeAlias = tuple[Array, Any, Array, Any]
 
 # How many draws ahead a kernel starts to fetch a row.
 LOOKAHEAD = 6
+# An unsigned position spares the test for a negative one on every access.
+unsigned: Any = np.uint64
 
 
 def as_rows(matrix: Matrix) -> Rows:
     indices = matrix.indices
-    # Unsigned indices spare the test for a negative one on every access.
-    unsigned = None if indices is None else indices.numpy().view(f"u{indices.element_size()}")
+    columns = None if indices is None else indices.numpy().view(f"u{indices.element_size()}")
     centres = None if matrix.centres is None else matrix.centres.numpy()
-    return matrix.values.numpy(), unsigned, matrix.indptr.numpy().view(np.uint64), centres
+    return matrix.values.numpy(), columns, matrix.indptr.numpy().view(np.uint64), centres
 
 
 def flat(tensor: Tensor) -> Array:
@@ -42,11 +43,6 @@ def count_of(outputs: int | None) -> int:
     if outputs is None:
         return 1
     return outputs
-
-
-@helper
-def unsigned(position: Any) -> Any:
-    return np.uint64(position)
 
 
 @helper
@@ -159,15 +155,6 @@ def prefetch_reach(X: Rows) -> int:
 
 
 @helper
-def _prefetch_span(array: Array | None, start: Any, reach: int) -> None:
-    if array is not None:
-        p = 0
-        while p < reach:
-            prefetch(array, start + p)
-            p += 64 // array.itemsize
-
-
-@helper
 def prefetch_ahead(X: Rows, members: Array, place: int, reach: int) -> Any:
     """Start fetching the row that is ``LOOKAHEAD`` draws away. Return one twice as far, for the caller's arrays."""
     values, indices, indptr, _ = X
@@ -175,6 +162,6 @@ def prefetch_ahead(X: Rows, members: Array, place: int, reach: int) -> Any:
     near, far = members[unsigned(min(place + LOOKAHEAD, last))], members[unsigned(min(place + 2 * LOOKAHEAD, last))]
     prefetch(indptr, far)
     start = np.int64(indptr[unsigned(near)])
-    _prefetch_span(values, start, reach)
-    _prefetch_span(indices, start, reach)
+    prefetch_span(values, start, reach)
+    prefetch_span(indices, start, reach)
     return far

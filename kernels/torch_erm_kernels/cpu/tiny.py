@@ -1,4 +1,4 @@
-"""Whole solves of tiny problems with one output and an L2 penalty, where Python would take longer than the sums."""
+"""Whole solves of tiny problems with one output, a convex loss and an L2 penalty, where Python would take longest."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Any
 
 from ..interface import Array
 from .dense import factor_in_place, flat_dot, substitute
-from .jit import kernel
-from .losses import Loss, curvature, value_and_derivative
+from .jit import helper, kernel
+from .losses import Loss, convex_terms, curvature
 
 _MOST_HALVINGS = 30
 # Every example keeps this much curvature, so that a flat loss leaves the bias a step.
@@ -18,7 +18,7 @@ _ROUNDING = 1e-14
 _EFFORT_WITHIN_BOUNDS = 4
 
 
-@kernel
+@helper
 def _evaluate(data: Any, ridges: Array, x: Array, by_example: Array) -> float:
     """Return the objective, and write the predictions, the weighted slopes and the weighted curvatures."""
     columns, loss, y, mass = data
@@ -30,7 +30,7 @@ def _evaluate(data: Any, ridges: Array, x: Array, by_example: Array) -> float:
         for j in range(len(z)):
             z[j] += x[i] * columns[i, j]
     for j in range(len(z)):
-        value, slope = value_and_derivative(loss, z[j], y[j])
+        value, slope = convex_terms(loss, z[j], y[j])
         total += mass[j] * value
         by_example[1, j] = mass[j] * slope
         by_example[2, j] = mass[j] * max(curvature(loss, z[j], y[j], slope), _LEAST_CURVATURE)
@@ -46,9 +46,19 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
     """
     columns, (by_example, hessian, step) = data[0], room
     tol, at_origin, lenience, prices, most_steps = goal
-    value = _evaluate(data, ridges, x, by_example)
+    value, before = math.inf, math.inf
     for _ in range(most_steps):
-        gap = 0.0
+        length = 1.0
+        for _ in range(_MOST_HALVINGS):
+            value = _evaluate(data, ridges, x, by_example)
+            if value <= before * (1 + _ROUNDING):
+                break
+            length /= 2
+            for i in range(len(x)):
+                x[i] += length * step[i]
+        if not value <= before * (1 + _ROUNDING):
+            return
+        before, gap = value, 0.0
         for i in range(len(x)):
             step[i] = flat_dot(columns[i], by_example[1]) + ridges[i] * x[i]
             gap += prices[i] * step[i] * step[i]
@@ -63,16 +73,8 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
         if not factor_in_place(hessian):
             return
         substitute(hessian, step)
-        length, before, shift = 1.0, value, -1.0
-        for _ in range(_MOST_HALVINGS):
-            for i in range(len(x)):
-                x[i] += shift * step[i]
-            value = _evaluate(data, ridges, x, by_example)
-            if value <= before * (1 + _ROUNDING):
-                break
-            shift = length = length / 2
-        if not value <= before * (1 + _ROUNDING):
-            return
+        for i in range(len(x)):
+            x[i] -= step[i]
 
 
 @kernel
