@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.datasets import dump_svmlight_file
-from sklearn.linear_model import LassoCV, LogisticRegression, LogisticRegressionCV
+from sklearn.linear_model import LassoCV, LogisticRegression, LogisticRegressionCV, PoissonRegressor
+from sklearn.metrics import mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, StratifiedKFold
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.tensorboard import SummaryWriter
@@ -75,6 +76,32 @@ def test_folds_that_step_together_need_no_general_method(loss, sparse, fit_inter
         erm.Problem(X, y, sample_weight=weights, **options), folds=folds, l2=strengths, tol=1e-9
     )
     np.testing.assert_allclose(chosen.scores.T, expected, rtol=1e-4)
+
+
+def test_more_folds_than_a_vector_has_lanes(monkeypatch):
+    X, y = small_data("logistic", 3000, 40)
+    folds, strengths = [*KFold(10).split(X)], [1, 1e-2, 1e-4]
+    expected = [by_copies(X, y, np.ones(3000), folds, "logistic", l2=l2) for l2 in strengths]
+    monkeypatch.delattr("torch_erm.solver._run.build")
+    chosen = erm.cross_validate(erm.Problem(X, y, loss="logistic"), folds=folds, l2=strengths, tol=1e-9)
+    np.testing.assert_allclose(chosen.scores.T, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("has_offset", [False, True])
+def test_folds_of_counts_whose_full_steps_overshoot(has_offset):
+    rng = np.random.default_rng(0)
+    X, offset = rng.standard_normal((3000, 40)), rng.standard_normal(3000) * has_offset
+    y, folds, strengths = rng.poisson(np.exp(2.5 * X[:, 0] + offset)), [*KFold(3).split(X)], [1, 1e-2, 1e-4]
+    problem = erm.Problem(X, y, loss="poisson", offset=offset if has_offset else None)
+    chosen = erm.cross_validate(problem, folds=folds, l2=strengths, tol=1e-9)
+    for scores, (training, held_out) in zip(chosen.scores, folds, strict=True):
+        for score, l2 in zip(scores, strengths, strict=True):
+            # scikit-learn takes an offset as rates, weighted by their exposures.
+            exposure = np.exp(offset[training])
+            peer = PoissonRegressor(alpha=l2 / exposure.mean(), solver="newton-cholesky", tol=1e-10)
+            peer.fit(X[training], y[training] / exposure, exposure)
+            means = peer.predict(X[held_out]) * np.exp(offset[held_out])
+            assert score == pytest.approx(-mean_poisson_deviance(y[held_out], means) / 2, rel=1e-3)
 
 
 def test_a_validation_set_may_lack_a_class():

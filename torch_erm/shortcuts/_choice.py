@@ -106,7 +106,7 @@ class Shortcuts:
     def expect(self, folds: list[Fold], tol: float) -> None:
         """Learn of the folds that will be asked for, and solve them at once where that pays."""
         is_ridge = all(penalty.is_quadratic for fold in folds for penalty in fold.penalties)
-        if self._kind is Kind.COLUMN_PATH and is_ridge and len(folds) > 1:
+        if self._kind is Kind.COLUMN_PATH and is_ridge and len(folds) > 1 and self._objective.has_compiled_steps:
             self._together = FoldsTogether(self._objective, folds, tol)
 
     def build(self, fold: Objective, penalties: list[Penalty], counts: Array | None, tol: float) -> Shortcut:

@@ -19,6 +19,8 @@ from ..methods._interface import Glance, Metrics, Proof
 MOST_STEPS = 50
 # A smaller relative change in an objective is rounding.
 ROUNDING = 1e-15
+# Up to here, NumPy's calls take longer than their work.
+_FEW_EXAMPLES = 2000
 
 
 class Shortcut:
@@ -105,9 +107,11 @@ def apart(whole: Array, count: int) -> Array:
 def bounds_together(objectives: list[Objective], candidates: list[Array]) -> tuple[list[Bound], Array]:
     """Return each penalty's bound from its own dual values, and their correlations, in one pass over the data."""
     base, count = objectives[0], len(candidates)
-    if base.num_outputs == 1:
+    if base.num_outputs == 1 and base.num_examples <= _FEW_EXAMPLES:
         together = balanced(base, side_by_side(candidates))
+        duals = list(apart(together, count))
     else:
-        together = side_by_side([balanced(base, each) for each in candidates])
-    duals, slopes = apart(together, count), apart(base.correlation(together), count)
+        duals = [balanced(base, each) for each in candidates]
+        together = side_by_side(duals)
+    slopes = apart(base.correlation(together), count)
     return [Bound(dual_objective(*each), each[1]) for each in zip(objectives, duals, slopes, strict=True)], slopes

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..interface import Array, Matrix
+from . import lanes
 from .jit import kernel
 from .rows import (
     Rows,
     as_rows,
-    centred,
     count_of,
     gather_row,
     outputs_of,
@@ -22,13 +22,13 @@ from .rows import (
     scatter_row,
 )
 from .threads import in_threads, sum_in_threads
-from .vectors import LANES, add_lanes, aligned_zeros
+from .vectors import LANES
 
 # Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
 _DENSE_BLOCK = 1 << 18
 # Below this many multiply-adds, calling BLAS takes longer than our own loop.
 _WORK_FOR_BLAS = 30_000
-# From this many entries, a few outputs are padded to fill a vector.
+# From this many sparse entries, a few outputs are padded to fill a vector.
 _WORK_FOR_LANES = 100_000
 
 
@@ -44,6 +44,8 @@ def scatter(matrix: Matrix, coefficients: Tensor, index: Tensor | None = None) -
 def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
     """``gather`` on arrays."""
     count, k = len(X[2]) - 1 if index is None else len(index), weight.shape[1]
+    if _suits_lanes(X, len(weight), weight, index):
+        return lanes.times(X, weight)
     if _suits_blas(X, k, index):
         right = torch.from_numpy(weight)
         return torch.cat([_read(X, block, right.dtype) @ right for block in _dense_blocks(X, right.dtype)]).numpy()
@@ -56,6 +58,8 @@ def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
 def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | None = None) -> Array:
     """``scatter`` on arrays."""
     count, k = coefficients.shape
+    if _suits_lanes(X, width, coefficients, index):
+        return lanes.transposed_times(X, width, coefficients)
     if _suits_blas(X, k, index):
         left = torch.from_numpy(coefficients)
         blocks = _dense_blocks(X, left.dtype)
@@ -64,28 +68,12 @@ def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | No
             total.addmm_(part.T, _read(X, block, part.dtype))
         return total.T.contiguous().numpy()
 
-    if X[1] is not None and index is None and 2 < k <= LANES and len(X[0]) > max(_WORK_FOR_LANES, 4 * width):
-        return _in_lanes(X, width, coefficients)
-
     def partial_sum(start: int, stop: int) -> Array:
         out = np.zeros((width, k), dtype=coefficients.dtype)
         _scatter(X, index, coefficients.reshape(-1), outputs_of(coefficients), out.reshape(-1), start, stop)
         return out
 
     return sum_in_threads(partial_sum, count, _work(X, count, k), width * k)
-
-
-def _in_lanes(X: Rows, width: int, coefficients: Array) -> Array:
-    count, k = coefficients.shape
-    padded = np.zeros((count, LANES), dtype=coefficients.dtype)
-    padded[:, :k] = coefficients
-
-    def partial_sum(start: int, stop: int) -> Array:
-        out = aligned_zeros(width, LANES, coefficients.dtype)
-        _scatter_in_lanes(X, padded, out, start, stop)
-        return out
-
-    return np.ascontiguousarray(sum_in_threads(partial_sum, count, _work(X, count, k), width * LANES)[:, :k])
 
 
 def take_rows(matrix: Matrix, index: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -99,6 +87,11 @@ def take_rows(matrix: Matrix, index: Tensor) -> tuple[Tensor, Tensor, bool]:
 
 def _work(X: Rows, rows: int, outputs: int) -> float:
     return len(X[0]) * rows / max(len(X[2]) - 1, 1) * outputs
+
+
+def _suits_lanes(X: Rows, width: int, factor: Array, index: Array | None) -> bool:
+    is_few = 2 < factor.shape[1] <= LANES and factor.dtype == np.float64 and index is None
+    return is_few and X[1] is not None and len(X[0]) > max(_WORK_FOR_LANES, 4 * width)
 
 
 def _suits_blas(X: Rows, outputs: int, index: Array | None) -> bool:
@@ -133,15 +126,6 @@ def _scatter(
 ) -> None:
     for place in range(start, stop):
         scatter_row(X, row_at(index, place), coefficients, place * count_of(outputs), outputs, 1.0, out)
-
-
-@kernel
-def _scatter_in_lanes(X: Rows, coefficients: Array, out: Array, start: int, stop: int) -> None:
-    values, indices, indptr, centres = X
-    for j in range(start, stop):
-        for p in range(indptr[j], indptr[j + 1]):
-            value = centred(values[p], centres, indices[p])
-            add_lanes(out, np.int64(indices[p]) * LANES, coefficients, j * LANES, value)
 
 
 @kernel
