@@ -16,6 +16,8 @@ def occurring_columns(matrix: Matrix, most: int) -> Array | None:
     if matrix.indices is not None and not suits_a_table(matrix):
         columns = np.unique(matrix.indices.numpy()).astype(np.int64)
         return columns if len(columns) <= most else None
+    if matrix.indices is None and np.count_nonzero(matrix.values.numpy()[: matrix.shape[1]]) > most:
+        return None
     seen = np.zeros(matrix.shape[1], dtype=np.bool_)
     return np.flatnonzero(seen) if _mark_columns(as_rows(matrix), matrix.indices is None, seen, most) else None
 

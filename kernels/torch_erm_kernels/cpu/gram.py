@@ -38,8 +38,12 @@ def add_upper_product(total: Tensor, block: Tensor) -> None:
 
 def dense_rows(X: Rows, width: int) -> Array:
     """Return all rows with a 1 appended, ``width`` in all."""
-    out = np.empty((len(X[2]) - 1, width))
-    _densify(X, np.arange(len(out)), np.ones(len(out)), out.reshape(-1), width)
+    values, indices, indptr, centres = X
+    out = np.ones((len(indptr) - 1, width))
+    if indices is None and centres is None:
+        out[:, :-1] = values.reshape(len(out), width - 1)
+    else:
+        _densify(X, np.arange(len(out)), np.ones(len(out)), out.reshape(-1), width)
     return out
 
 
