@@ -11,7 +11,7 @@ import plain
 import torch_erm as erm
 from cases import small_data
 from torch_erm.data._operator import HostOperator
-from torch_erm.shortcuts import _choice, _column_models, _column_path
+from torch_erm.shortcuts import _choice, _column_models, _column_newton, _column_path
 from torch_erm.solver._run import Run
 
 
@@ -128,6 +128,7 @@ def test_every_point_of_a_path_has_a_true_gap(routes, monkeypatch, seed, by_swee
     monkeypatch.setattr(_column_path, "_FEW_ENTRIES", 0)
     monkeypatch.setattr(_column_path, "_FEWEST_NEW", 2)
     monkeypatch.setattr(_column_models, "_MOST_IN_A_GRAM", 0 if by_sweeps else 5000)
+    monkeypatch.setattr(_column_newton, "_TINY_SET", 0 if by_sweeps or seed < 5 else 5e4)
     monkeypatch.setattr(_choice, "_LASSO_ITERATIONS", (0, 0))
     loss = ["squared", "logistic", "huber", "squared_hinge", "smoothed_hinge"][seed % 5]
     X, y = small_data(loss, 80, 14, seed=seed, sparse=seed % 2)
@@ -168,6 +169,34 @@ def test_a_tiny_problem_takes_one_epoch(routes, loss, fit_intercept):
     assert_proved(result, X, y, plain.optimum(X, y, l2=0.01, **options) + 1e-10, options)
 
 
+@pytest.mark.parametrize(
+    ("loss", "fit_intercept", "l2"), [("logistic", True, 0), ("squared_hinge", False, 0), ("huber", True, 0.01)]
+)
+def test_a_tiny_path_needs_no_steps_outside_its_kernel(routes, monkeypatch, loss, fit_intercept, l2):
+    monkeypatch.setattr(_column_models.GramModel, "minimise", lambda model, x, *rest: x)
+    X, y = small_data()
+    options = {"loss": loss, "fit_intercept": fit_intercept, "sample_weight": np.arange(60) % 3}
+    path = erm.regularization_path(erm.Problem(X, y, l2=l2, **options), l1=[0.05, 0.03, 0.01])
+    assert routes == ["ColumnPath"] * 3
+    assert_proved(path[2], X, y, plain.optimum(X, y, l1=0.01, l2=l2, **options), options)
+
+
+def test_one_l1_solve_on_few_sparse_features_keeps_its_columns(routes):
+    X, y = small_data(n=300, d=10, sparse=True)
+    result = erm.solve(erm.Problem(X, y, loss="logistic", l1=0.01, l2=0))
+    assert routes == ["ColumnPath"]
+    assert_proved(result, X, y, plain.optimum(X, y, loss="logistic", l1=0.01, l2=0), {"loss": "logistic"})
+
+
+def test_a_loss_that_is_flat_at_the_start_stays_on_the_shortcut(routes):
+    X, _ = small_data(n=300, d=10)
+    y = np.resize([5.0, -5.0], 300) + X[:, 0].clip(-1, 1)
+    options = {"loss": "huber", "fit_intercept": False}
+    result = erm.solve(erm.Problem(X, y, l1=0.001, l2=0, **options))
+    assert routes == ["ColumnPath"]
+    assert_proved(result, X, y, plain.optimum(X, y, l1=0.001, l2=0, **options), options)
+
+
 def test_a_warm_start_does_not_cost_the_shortcut(routes):
     problem = erm.Problem(*regression(30, 500), loss="squared")
     other = erm.regularization_path(problem, l2=[1])[0]
@@ -193,6 +222,7 @@ def test_a_path_reads_all_columns_only_a_few_times(monkeypatch):
 
 def test_a_shortcut_that_fails_hands_over(routes, monkeypatch):
     monkeypatch.setattr(_column_models.GramModel, "minimise", lambda model, x, *rest: x)
+    monkeypatch.setattr(_column_newton, "_TINY_SET", 0)
     X, y = small_data()
     path = erm.regularization_path(erm.Problem(X, y, loss="logistic", l2=0), l1=[0.05, 0.03, 0.01])
     assert routes == [None] * 3

@@ -220,9 +220,11 @@ class ElasticNet(Penalty):
         return self.clipped(moved * (stiffness != 0) + weight * (is_flat & (self.l1 == 0)))
 
     def conjugate(self, slope: Values) -> float:
+        if not (self.has_box or self.l2):
+            return 0.0
         excess = self._excess(slope)
         if not self.has_box:
-            return _arrays.dot(excess, excess) / (2 * self.l2) if self.l2 > 0 else 0.0
+            return _arrays.dot(excess, excess) / (2 * self.l2)
         if self.l2 > 0:
             best = excess / self.l2
         else:

@@ -29,7 +29,7 @@ from ._tiny import Tiny, is_tiny
 _RIDGE_ITERATIONS = 40, 15
 _LASSO_ITERATIONS = 12, 2
 _OTHER_ITERATIONS = 12, 8
-# An L2 path keeps a whole Hessian along the way if that costs at most this many iterations.
+# Features are few if a whole Hessian costs at most this many iterations.
 _CHEAP_HESSIAN = 10
 # A square matrix has at most this many rows, and takes this many bytes an entry with its copies.
 _LARGEST_SQUARE = 6000
@@ -76,11 +76,11 @@ def kind_for(objective: Objective, penalties: list[Penalty], fits: int, room: fl
         return None
     if is_ridge and is_tiny(objective):
         return Kind.TINY
+    is_narrow = costs.hessian(n) < _CHEAP_HESSIAN * costs.iteration and not loss.has_constant_curvature
     if is_ridge:
-        is_narrow = costs.hessian(n) < _CHEAP_HESSIAN * costs.iteration and not loss.has_constant_curvature
         return Kind.COLUMN_PATH if is_narrow and len(penalties) > 2 and not loss.needs_smoothing else None
-    # Copying sparse columns takes whole passes, which one solve does not earn back.
-    pays_for_copies = not data.is_sparse or len(penalties) * fits > 1
+    # Copying sparse columns takes whole passes, which one solve earns back only if it gets Hessians too.
+    pays_for_copies = not data.is_sparse or is_narrow or len(penalties) * fits > 1
     return Kind.COLUMN_PATH if pays_for_copies and not quadratic and not loss.needs_smoothing else None
 
 

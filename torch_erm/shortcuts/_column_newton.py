@@ -15,10 +15,13 @@ from .._objective import Objective, Point, Trial
 from ..data._column_store import ColumnStore
 from ._column_models import ColumnSet, GramModel, Model, SweepModel
 from ._interface import MOST_STEPS, ROUNDING, goal_for
+from ._tiny import TinySet
 
 _MOST_HALVINGS = 20
-# Every example keeps this share of the loss's largest curvature, or else of the mean one.
+# Every example keeps this share of the loss's largest curvature, or else of the mean one. Where the loss is flat,
+# steps overshoot: the share doubles with each halving of one, and falls by the second after a whole one.
 _LEAST_CURVATURE = 1e-9
+_DAMPING_DECAY = 8
 # The violation that a new model would leave, as a share of the last. A step that leaves more is in part wasted.
 _FRESH = 0.01
 # A model is solved to this share of the violation that the goal allows. Unless it is exact, to no less than the second
@@ -28,6 +31,8 @@ _INEXACT = 0.02
 # Python's part in a step, in multiply-adds.
 _WORK_FOR_A_STEP = 1e5
 _MOST_GROWTH = 4
+# On a path, a set with so few entries is first fitted inside one kernel.
+_TINY_SET = 5e4
 
 
 class Fit(NamedTuple):
@@ -49,14 +54,17 @@ class ColumnNewton:
         self._model: Model | None = None
         # The steps that a newer model would have saved.
         self._waste = 0.0
+        self._damping = _LEAST_CURVATURE
         self._slopes_at_origin = np.empty(0)
         # Whether sweeps over the columns have been too slow.
         self._is_stiff = False
+        self._tiny: TinySet | None = None
 
     def add(self, features: Array) -> None:
         if not len(features):
             return
         self.columns = self.columns.extended(features)
+        self._tiny = self._as_tiny()
         if self._model is not None and isinstance(self._model, GramModel) == self._wants_a_gram:
             self._model.extend(self.columns)
         else:
@@ -89,6 +97,14 @@ class ColumnNewton:
         x = model.minimise(x, self._slopes_at_origin + model.times(x), origin.derivative, numbers, enough)
         return self.fit_at(objective, x, float(origin.bias[0]) - _arrays.dot(model.means, x))
 
+    def improved(self, objective: Objective, x: Array, bias: float, tol: float) -> tuple[Array, float]:
+        """Return a guess that leaves ``minimise`` little or nothing to do if the set is tiny, and else the same one."""
+        numbers = objective.penalty.as_elastic_net()
+        assert numbers is not None
+        if self._tiny is None or not numbers.l1:
+            return x, bias
+        return self._tiny.improved(x, bias, numbers, _MARGIN * tol * numbers.l1)
+
     def minimise(self, objective: Objective, here: Fit, tol: float) -> tuple[Fit, Array]:
         """Return a fit whose gap on the set is within ``tol``, if that can be found, and its balanced dual values."""
         numbers, columns, last = objective.penalty.as_elastic_net(), self.columns, math.inf
@@ -112,19 +128,31 @@ class ColumnNewton:
             target = model.minimise(here.x, plain - model.means * of_bias, pulls, numbers, enough)
             self._is_stiff |= model.has_crawled
             shift = -of_bias / (model.total * model.scale) - _arrays.dot(model.means, target - here.x)
-            if (there := self._descended(objective, here, target, shift)) is None:
+            was_damped = self._is_exact or self._damping > _LEAST_CURVATURE
+            there = self._descended(objective, here, target, shift)
+            if there is None and was_damped:
                 break
-            here = there
+            here = there or here
         shares = model.curvature / (objective.mass + (objective.mass == 0))
         return here, shares[:, None] * (of_bias / model.total) - here.trial.derivative
 
+    def _as_tiny(self) -> TinySet | None:
+        objective, columns = self._objective, self.columns
+        suits = objective.has_compiled_steps and not (objective.data.is_sparse or self._is_exact)
+        # A single solve would not earn back the wait for another kernel.
+        if not (suits and columns.entries <= _TINY_SET and columns.uses > 1):
+            return None
+        return TinySet(objective, columns.store.dense(columns.slots, slice(None)))
+
     def _descended(self, objective: Objective, here: Fit, target: Array, shift: float) -> Fit | None:
-        for _ in range(_MOST_HALVINGS):
+        for halvings in range(_MOST_HALVINGS):
             there = self.fit_at(objective, target, here.bias + shift)
             if there.value <= here.value * (1 + 8 * ROUNDING):
+                self._damping = max(self._damping / (1 if halvings else _DAMPING_DECAY), _LEAST_CURVATURE)
                 return there
             target, shift = (target + here.x) / 2, shift / 2
             self._waste = math.inf
+            self._damping = min(2 * self._damping, 1.0)
         return None
 
     def _is_stale(self, contraction: float) -> bool:
@@ -155,7 +183,7 @@ class ColumnNewton:
         objective = self._objective
         curvature = objective.curvatures(trial.predictions, trial.derivative)[0]
         largest = objective.loss.smoothness if objective.loss.smoothness < math.inf else curvature.sum()
-        curvature = np.maximum(curvature, _LEAST_CURVATURE * largest * objective.mass)
+        curvature = np.maximum(curvature, self._damping * largest * objective.mass)
         model = (GramModel if self._wants_a_gram else SweepModel)(curvature, objective.fit_intercept)
         model.extend(self.columns)
         self._model = model

@@ -159,6 +159,7 @@ class ColumnPath(Shortcut):
             x *= (x * near.x > 0) | (not self._l1(place))
         if not is_retry and (fit := newton.least_squares(objective, x, tol)) is not None:
             return fit, -fit.trial.derivative
+        x, bias = newton.improved(objective, x, bias, tol)
         guess = near if x is near.x else newton.fit_at(objective, x, bias)
         return newton.minimise(objective, guess if guess.value < near.value else near, tol)
 

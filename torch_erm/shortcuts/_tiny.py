@@ -1,4 +1,4 @@
-"""Tiny problems with one output and an L2 penalty, each solved in one call of a kernel."""
+"""Tiny problems with one output, each solved in one call of a kernel."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torch_erm_kernels import Penalty
 from torch_erm_kernels.cpu import gram, tiny
-from torch_erm_kernels.cpu.losses import as_numbers
+from torch_erm_kernels.cpu.losses import Loss, as_numbers
 from torch_erm_kernels.cpu.rows import as_rows
+from torch_erm_kernels.interface import Array
 
 from .._duality import LENIENCE, best_bound
 from .._objective import Objective
@@ -17,6 +19,9 @@ from ._interface import MOST_STEPS, Shortcut, origin_of
 
 # The multiply-adds in a Hessian and its factor.
 _LARGEST_STEP = 2e6
+_LARGEST_PROXIMAL_STEP = 1e6
+# With an L1 term, exact steps take over from the kernel after so many.
+_FEW_STEPS = 8
 # The hinge gets at most so many rounds, on at most so many entries.
 _MOST_ROUNDS = 300
 _MOST_ENTRIES = 2e4
@@ -30,6 +35,10 @@ def is_tiny(objective: Objective) -> bool:
     if objective.loss.needs_smoothing:
         return objective.loss.is_classification and not objective.fit_intercept and n * width <= _MOST_ENTRIES
     return n * width**2 / 2 + width**3 / 6 + 40 * n <= _LARGEST_STEP
+
+
+def _data_for(objective: Objective, columns: Array) -> tuple[Array, Loss, Array, Array]:
+    return columns, as_numbers(objective.examples.loss), objective.targets[:, 0], objective.mass
 
 
 class Tiny(Shortcut):
@@ -50,12 +59,7 @@ class Tiny(Shortcut):
         ridges, prices = np.full(size, ridge), np.full(size, 1 / ridge)
         # Balancing the dual values moves the weights' slopes by about the bias's, times a row.
         ridges[d:], prices[d:] = 0, (objective.mean_squared_norm + ridge) / ridge
-        data = (
-            np.ascontiguousarray(self._rows.T),
-            as_numbers(objective.examples.loss),
-            objective.targets[:, 0],
-            objective.mass,
-        )
+        data = _data_for(objective, np.ascontiguousarray(self._rows.T))
         room = np.empty((4, n)), np.zeros((size, size)), np.zeros(size)
         x = self._x.copy()
         tiny.newton(data, ridges, x, room, (self._tol, self.origin.objective, float(LENIENCE), prices, MOST_STEPS))
@@ -72,3 +76,23 @@ class Tiny(Shortcut):
         tiny.hinge_steps(data, ridge, state, self._tol, _MOST_ROUNDS)
         point = objective.evaluate(weight, self.origin.bias)
         return Proof(point, best_bound(objective, point, labels * duals[:, None]))
+
+
+class TinySet:
+    """A few dense columns, given as rows, on which the elastic net is fitted."""
+
+    def __init__(self, objective: Objective, columns: Array) -> None:
+        d, n = columns.shape
+        size = d + objective.fit_intercept
+        self._is_weight = (np.arange(size) < d).astype(np.float64)
+        self._data = _data_for(objective, np.concatenate([columns, np.ones((size - d, n))]))
+        most = min(int((_LARGEST_PROXIMAL_STEP / n) ** 0.5), size)
+        by_member = np.empty(size, np.int64), *np.empty((3, size))
+        self._room = np.empty((4, n)), np.empty((most, most)), np.zeros(size), *by_member
+
+    def improved(self, x: Array, bias: float, numbers: Penalty, enough: float) -> tuple[Array, float]:
+        """Step until no violation exceeds ``enough``, or so many features are in use that a step is no longer tiny."""
+        point, is_weight = np.concatenate([x, [bias]]), self._is_weight
+        strengths = numbers.l2 * is_weight, numbers.l1 * is_weight
+        tiny.proximal_newton(self._data, *strengths, point[: len(is_weight)], self._room, enough, _FEW_STEPS)
+        return point[:-1], float(point[-1])

@@ -1,4 +1,4 @@
-"""Whole solves of tiny problems with one output, a convex loss and an L2 penalty, where Python would take longest."""
+"""Whole solves of tiny problems with one output and a convex loss, where Python would take longest."""
 
 from __future__ import annotations
 
@@ -8,24 +8,32 @@ from typing import Any
 from ..interface import Array
 from .dense import factor_in_place, flat_dot, substitute
 from .jit import helper, kernel
+from .lasso import gram_sweeps
 from .losses import Loss, convex_terms, curvature
 
 _MOST_HALVINGS = 30
 # Every example keeps this much curvature, so that a flat loss leaves the bias a step.
 _LEAST_CURVATURE = 1e-10
 _ROUNDING = 1e-14
+# A proximal step gets so many sweeps, to leave this share of the violation.
+_MOST_SWEEPS = 300
+_INEXACT = 0.01
 # After a sweep over all examples come as many over those within their bounds as cost this many of the first.
 _EFFORT_WITHIN_BOUNDS = 4
 
 
 @helper
-def _evaluate(data: Any, ridges: Array, x: Array, by_example: Array) -> float:
+def _evaluate(data: Any, ridges: Array, l1: Array | None, x: Array, by_example: Array) -> float:
     """Return the objective, and write the predictions, the weighted slopes and the weighted curvatures."""
     columns, loss, y, mass = data
     z, total = by_example[0], 0.0
     for j in range(len(z)):
         z[j] = 0.0
     for i in range(len(x)):
+        if x[i] == 0:
+            continue
+        if l1 is not None:
+            total += l1[i] * abs(x[i])
         total += ridges[i] * x[i] * x[i] / 2
         for j in range(len(z)):
             z[j] += x[i] * columns[i, j]
@@ -37,6 +45,20 @@ def _evaluate(data: Any, ridges: Array, x: Array, by_example: Array) -> float:
     return total
 
 
+@helper
+def _backtrack(data: Any, ridges: Array, l1: Array | None, x: Array, room: Any, before: float) -> float:
+    """Take back halves of the last step until the objective is no higher than ``before``. Return it, or infinity."""
+    by_example, step, length = room[0], room[2], 1.0
+    for _ in range(_MOST_HALVINGS):
+        value = _evaluate(data, ridges, l1, x, by_example)
+        if value <= before * (1 + _ROUNDING):
+            return value
+        length /= 2
+        for i in range(len(x)):
+            x[i] += length * step[i]
+    return math.inf
+
+
 @kernel
 def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room: Any, goal: Any) -> None:
     """Take damped Newton steps on ``x``. ``data`` has the columns as rows, the loss, the targets and the masses.
@@ -46,19 +68,11 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
     """
     columns, (by_example, hessian, step) = data[0], room
     tol, at_origin, lenience, prices, most_steps = goal
-    value, before = math.inf, math.inf
+    value = math.inf
     for _ in range(most_steps):
-        length = 1.0
-        for _ in range(_MOST_HALVINGS):
-            value = _evaluate(data, ridges, x, by_example)
-            if value <= before * (1 + _ROUNDING):
-                break
-            length /= 2
-            for i in range(len(x)):
-                x[i] += length * step[i]
-        if not value <= before * (1 + _ROUNDING):
+        value, gap = _backtrack(data, ridges, None, x, room, value), 0.0
+        if value == math.inf:
             return
-        before, gap = value, 0.0
         for i in range(len(x)):
             step[i] = flat_dot(columns[i], by_example[1]) + ridges[i] * x[i]
             gap += prices[i] * step[i] * step[i]
@@ -75,6 +89,35 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
         substitute(hessian, step)
         for i in range(len(x)):
             x[i] -= step[i]
+
+
+@kernel
+def proximal_newton(data: Any, ridges: Array, l1: Array, x: Array, room: Any, enough: float, most_steps: int) -> None:
+    """Like ``newton``, with an L1 term, until no violation exceeds ``enough``.
+
+    A step is on the coordinates that are in use or want to be. It gives up if the room has no Hessian for so many.
+    """
+    columns, (by_example, hessian, step, members, slopes, moved, strengths) = data[0], room
+    value = math.inf
+    for _ in range(most_steps):
+        value, count, worst = _backtrack(data, ridges, l1, x, room, value), 0, 0.0
+        for i in range(len(x)):
+            slope, step[i] = flat_dot(columns[i], by_example[1]) + ridges[i] * x[i], 0.0
+            members[count], slopes[count], moved[count], strengths[count] = i, slope, x[i], l1[i]
+            count += x[i] != 0 or abs(slope) > l1[i]
+            worst = max(worst, abs(slope) - l1[i] if x[i] == 0 else abs(slope + math.copysign(l1[i], x[i])))
+        if value == math.inf or worst <= enough or count > len(hessian):
+            return
+        for place in range(count):
+            for j in range(columns.shape[1]):
+                by_example[3, j] = columns[members[place], j] * by_example[2, j]
+            for other in range(place, count):
+                hessian[place, other] = hessian[other, place] = flat_dot(by_example[3], columns[members[other]])
+            hessian[place, place] += ridges[members[place]] + 1e-300
+        gram_sweeps(hessian, slopes, moved[:count], strengths, None, _MOST_SWEEPS, _INEXACT * worst)
+        for place in range(count):
+            i = members[place]
+            step[i], x[i] = x[i] - moved[place], moved[place]
 
 
 @kernel
