@@ -13,6 +13,7 @@ from cases import small_data
 from torch_erm.data._operator import HostOperator
 from torch_erm.shortcuts import _choice, _column_models, _column_newton, _column_path
 from torch_erm.solver._run import Run
+from torch_erm_kernels.cpu import tiles
 
 
 @pytest.fixture
@@ -26,6 +27,12 @@ def routes(monkeypatch):
 
     monkeypatch.setattr(Run, "result", noted)
     return ended_on
+
+
+@pytest.fixture(params=["tiles", "BLAS"])
+def either_product(request, monkeypatch):
+    """The processor decides which of the two makes a Gram matrix, so each is forced in turn."""
+    monkeypatch.setattr(tiles, "WIDEST", 1024 if request.param == "tiles" else 0)
 
 
 def regression(n, d, k=1, *, density=1.0, seed=0):
@@ -56,6 +63,7 @@ def assert_proved(result, X, y, optimum, options, tol=1e-6):
         ((30, 900, 1), 0.2, "RowRidge"),
     ],
 )
+@pytest.mark.usefixtures("either_product")
 def test_ridge_is_the_closed_form(routes, shape, density, route, count, fit_intercept, weighted):
     X, Y = regression(*shape, density=density)
     weights = np.arange(len(Y)) % 3 if weighted else np.ones(len(Y))
@@ -71,6 +79,7 @@ def test_ridge_is_the_closed_form(routes, shape, density, route, count, fit_inte
 
 
 @pytest.mark.parametrize("shape", [(2000, 260), (260, 2000)])
+@pytest.mark.usefixtures("either_product")
 def test_float32_products_are_refined(routes, shape):
     X, y = regression(*shape)
     X = X.astype(np.float32)
@@ -80,6 +89,28 @@ def test_float32_products_are_refined(routes, shape):
     assert None not in routes
     assert result.weight.dtype == torch.float32
     assert_proved(result, X, y, optimum, {"loss": "squared"}, 1e-7)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (8, 128), (13, 300), (70, 9001)])
+def test_tiles_multiply_the_rows(shape, dtype, is_centred):
+    X = regression(shape[0], max(shape[1], 5))[0][:, : shape[1]].astype(dtype)
+    centres = np.linspace(-1, 2, shape[1]) if is_centred else None
+    shifted = X.astype(np.float64) - (centres if is_centred else 0)
+    np.testing.assert_allclose(tiles.row_gram(X, centres), shifted @ shifted.T, rtol=1e-12, atol=1e-9)
+
+
+@pytest.mark.parametrize(("d", "k"), [(3, 40), (8, 31), (17, 24), (20, 1)])
+def test_tiles_keep_every_product_with_a_column_or_the_intercept(d, k):
+    X, Y = regression(300, max(d, 5), k)
+    X, weights = X[:, :d].copy(), np.linspace(0, 2, 300)
+    rows = X.ravel(), None, np.arange(301) * d, None
+    whole = tiles.gram(rows, d + k + 1, np.arange(300), weights, Y)
+    joined = np.c_[X, Y, np.ones(300)]
+    expected, own = joined.T * weights @ joined, [*range(d), -1]
+    np.testing.assert_allclose(whole[own], expected[own], rtol=1e-11)
+    np.testing.assert_allclose(whole.diagonal(), expected.diagonal(), rtol=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(40))

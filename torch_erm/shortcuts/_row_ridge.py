@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from torch_erm_kernels.cpu import tiles
 from torch_erm_kernels.cpu.gram import add_upper_product, mirror_upper
 from torch_erm_kernels.interface import Array
 
@@ -29,12 +30,15 @@ _MOST_WEIGHTS = 1 << 22
 
 
 def row_gram(data: Operator, dtype: torch.dtype) -> Array:
-    """Return ``X Xᵀ``, with products in ``dtype``."""
+    """Return ``X Xᵀ``, with products in ``dtype`` at the least."""
     matrix, (n, d) = data.matrix, data.matrix.shape
     if data.is_sparse:
         columns = Operator.of(transposed(matrix), np.empty(0), data.ranks)
         return np.ascontiguousarray(columns.own_gram(np.arange(d), np.ones(d))[:-1, :-1])
-    rows, upper = matrix.values.view(n, d), torch.zeros(n, n, dtype=dtype, device="cpu")
+    rows = matrix.values.view(n, d)
+    if n <= tiles.WIDEST:
+        return tiles.row_gram(rows.numpy(), None if matrix.centres is None else matrix.centres.numpy())
+    upper = torch.zeros(n, n, dtype=dtype, device="cpu")
     is_ready = rows.dtype == dtype and matrix.centres is None
     for span in spans_of(d, d if is_ready else max(_BLOCK // n, n)):
         block = rows[:, span] if matrix.centres is None else rows[:, span].double() - matrix.centres[span]

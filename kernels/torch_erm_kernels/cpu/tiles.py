@@ -1,35 +1,54 @@
-"""The Gram matrix of narrow rows. BLAS is slow on so small a result, and torch does not use its symmetry."""
+"""Small Gram matrices. BLAS is slow on so small a result, and torch does not use its symmetry."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
+from llvmlite.binding import get_host_cpu_name
 
 from ..interface import Array
 from .jit import helper, kernel
-from .rows import Rows, centred, prefetch_ahead, prefetch_reach
+from .rows import Rows, centred, prefetch_ahead, prefetch_reach, unsigned
 from .threads import sum_in_threads
 from .vectors import LANES, add_tile, aligned_zeros, copy_lanes
 
-WIDEST = 400
-# Rows are taken so many at a time, which stay in the cache.
+_HAS_MKL = torch.backends.mkl.is_available()
+# On AMD's processors, MKL is slower than tiles at any size. There the limit is each thread's copy of the result.
+WIDEST = 1024 if _HAS_MKL and get_host_cpu_name().startswith("znver") else 400
+# Terms are taken so many at a time, which stay in the cache.
 ROWS = 128
 # Tiles do this many multiply-adds in the time of a plain one.
 _ADVANTAGE = 16
 
 
 def gram(X: Rows, width: int, rows: Array, weights: Array, extra: Array) -> Array:
-    """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows. ``a_j`` is the row, its ``extra`` columns and a 1."""
-    padded, roots = -(-width // LANES) * LANES, np.sqrt(weights)
+    """Return ``Σ_j weights[j] a_j a_jᵀ`` over the given rows. ``a_j`` is the row, its ``extra`` columns and a 1.
+
+    Products of two different extra columns may be left out.
+    """
+    return _summed(functools.partial(_add_rows, X, (rows, np.sqrt(weights), extra), width), width, len(rows))
+
+
+def row_gram(rows: Array, centres: Array | None) -> Array:
+    """Return ``X Xᵀ`` for dense rows."""
+    return _summed(functools.partial(_add_columns, rows, centres), *rows.shape)
+
+
+def _summed(add: Callable[[Any, Array, int, int], None], width: int, terms: int) -> Array:
+    padded = -(-width // LANES) * LANES
 
     def partial_sum(start: int, stop: int) -> Array:
         total = aligned_zeros(padded, padded)
+        # Room for one term, and panels that have LANES entries of each term at hand, side by side in memory.
         room = aligned_zeros(1, padded)[0], aligned_zeros(padded // LANES, ROWS * LANES)
-        _add_tiles(X, (rows, roots, extra), width, room, total, start, stop)
+        add(room, total, start, stop)
         return total
 
-    upper = sum_in_threads(partial_sum, len(rows), len(rows) * (width + width**2 / _ADVANTAGE), padded**2)
+    upper = sum_in_threads(partial_sum, terms, terms * (width + width**2 / _ADVANTAGE), padded**2)
     whole = np.empty((width, width))
     _mirror(upper, whole)
     return whole
@@ -48,12 +67,20 @@ def _write_row(values: Array, indices: Array | None, centres: Array | None, span
             out[indices[p]] = root * centred(values[p], centres, indices[p])
 
 
+@helper
+def _add_tiles(panels: Array, count: int, first_extra: int, total: Array) -> None:
+    padded = len(total)
+    for left in range(len(panels)):
+        for right in range(left, len(panels)):
+            if left * LANES < first_extra or right == left or right == len(panels) - 1:
+                add_tile(total, (left * padded + right) * LANES, padded, panels[left], panels[right], count)
+
+
 @kernel
-def _add_tiles(X: Rows, chosen: tuple[Array, ...], width: int, room: Any, total: Array, start: int, stop: int) -> None:
+def _add_rows(X: Rows, chosen: tuple[Array, ...], width: int, room: Any, total: Array, start: int, stop: int) -> None:
     (values, indices, indptr, centres), (rows, roots, extra) = X, chosen
-    # Each panel has LANES columns of the rows at hand, side by side in memory.
     row, panels = room
-    padded, first_extra = len(total), width - 1 - extra.shape[1]
+    first_extra = width - 1 - extra.shape[1]
     reach = prefetch_reach(X)
     for first in range(start, stop, ROWS):
         count = min(ROWS, stop - first)
@@ -66,13 +93,25 @@ def _add_tiles(X: Rows, chosen: tuple[Array, ...], width: int, room: Any, total:
             row[width - 1] = root
             for panel in range(len(panels)):
                 copy_lanes(panels, (panel * ROWS + place) * LANES, row, panel * LANES)
-        for left in range(len(panels)):
-            for right in range(left, len(panels)):
-                add_tile(total, (left * padded + right) * LANES, padded, panels[left], panels[right], count)
+        _add_tiles(panels, count, first_extra, total)
+
+
+@kernel
+def _add_columns(rows: Array, centres: Array | None, room: Any, total: Array, start: int, stop: int) -> None:
+    panels = room[1]
+    for first in range(start, stop, ROWS):
+        count = min(ROWS, stop - first)
+        for j in range(len(rows)):
+            panel, lane = panels[j // LANES], j % LANES
+            for place in range(count):
+                i = unsigned(first + place)
+                panel[unsigned(place * LANES + lane)] = centred(rows[j, i], centres, i)
+        _add_tiles(panels, count, len(rows), total)
 
 
 @kernel
 def _mirror(upper: Array, whole: Array) -> None:
-    for i in range(len(whole)):
-        for other in range(i, len(whole)):
-            whole[i, other] = whole[other, i] = upper[i, other]
+    for low in range(0, len(whole), LANES):
+        for i in range(low, len(whole)):
+            for other in range(low, min(low + LANES, i + 1)):
+                whole[i, other] = whole[other, i] = upper[other, i]
