@@ -99,6 +99,7 @@ def test_several_labels(form):
 
 @forms
 @pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning:glum")
+@pytest.mark.filterwarnings("ignore:Line search failed:sklearn.exceptions.ConvergenceWarning:glum")
 def test_bounds_and_free_features_as_in_glum(form):
     glum = pytest.importorskip("glum")
     factors, lower, upper = FACTORS * (GROUPS > 0), np.full(10, -0.05), np.linspace(0.01, 0.2, 10)
