@@ -121,13 +121,14 @@ class BucketSampler(BaseSampler):
         return torch.from_numpy(self._buckets.astype(np.int64))
 
     def _warn_of_missed_shares(self) -> None:
-        wanted = self._scores * (self._global_size / self._scores.sum())
-        is_short = wanted > 1
-        asked, given = wanted[is_short].sum() / self._global_size, is_short.sum() / self._global_size
+        total = self._scores.sum()
+        short_scores = self._scores[self._scores > total / self._global_size]
+        asked = short_scores.sum() / total
+        given = len(short_scores) / self._global_size
         if asked - given > _MISSED_SHARE:
             warnings.warn(
-                f"the scores give {is_short.sum()} examples {asked:.0%} of the draws, but a batch holds each at most "
-                f"once, so they get {given:.0%}. The weights allow for that. For the shares asked for, use "
+                f"the scores give {len(short_scores)} examples {asked:.0%} of the draws, but a batch holds each "
+                f"at most once, so they get {given:.0%}. The weights allow for that. For the shares asked for, use "
                 "ImportanceSampler, or a smaller batch_size.",
                 stacklevel=3,
             )
