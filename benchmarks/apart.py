@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-# Another package's idle threads spin for this many seconds.
+# The last run's idle threads, and those of NumPy that judged it, spin for this many seconds.
 _SPINNING = 0.15
 _MOST_PREPARATION = 300
 # A run that is interrupted gets this long to notice, which spares a new process and its compilation.
@@ -40,8 +40,6 @@ def _serve(connection: Any) -> None:
 class Worker:
     """Runs ``function(data, *arguments, started)``, which calls ``started()`` when its clock starts."""
 
-    _latest: "Worker | None" = None
-
     def __init__(self) -> None:
         self._process: Any = None
         self._data: Any = None
@@ -62,8 +60,8 @@ class Worker:
             far.close()
             # A daemon could not start the processes of n_jobs.
             atexit.register(self._end)
-        time.sleep(_SPINNING * (Worker._latest is not self))
-        Worker._latest, connection = self, self._connection
+        time.sleep(_SPINNING)
+        connection = self._connection
         try:
             connection.send((None if self._has_data else self._data, function, arguments))
             self._has_data = True
