@@ -99,12 +99,11 @@ def test_several_labels(form):
 
 @forms
 @pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning:glum")
-@pytest.mark.filterwarnings("ignore:Line search failed:sklearn.exceptions.ConvergenceWarning:glum")
 def test_bounds_and_free_features_as_in_glum(form):
     glum = pytest.importorskip("glum")
     factors, lower, upper = FACTORS * (GROUPS > 0), np.full(10, -0.05), np.linspace(0.01, 0.2, 10)
     ours = ERMRegressor("poisson", l1=1.0, l2=1.0, box=(lower, upper), penalty_weight=factors, tol=1e-11)
-    settings = {"P1": factors, "P2": factors, "lower_bounds": lower, "upper_bounds": upper, "gradient_tol": 1e-9}
+    settings = {"P1": factors, "P2": factors, "lower_bounds": lower, "upper_bounds": upper, "gradient_tol": 1e-7}
     theirs = glum.GeneralizedLinearRegressor(family="poisson", alpha=2.0, l1_ratio=0.5, **settings)
     for each, X in ((ours, form(SCALED)), (theirs, SCALED)):
         each.fit(X, PROGRESS, sample_weight=WEIGHTS, offset=SCALED[:, 0] / 9)
