@@ -1,4 +1,4 @@
-"""The ESO inequality, by eigenvalues of exact second moments that are worked out here from each law's definition."""
+"""The ESO inequality, by eigenvalues of exact second moments worked out from each distribution's definition."""
 
 import itertools
 
@@ -56,7 +56,7 @@ def test_adaptive_eso_holds_whatever_the_scores_become():
     for seed in range(30):
         problem, rows, size = random_problem(seed)
         sampler = erm.AdaptiveSampler.for_problem(problem, size, seed=seed)
-        per_draw = erm.eso(problem, sampler).numpy() / sampler._law().probabilities
+        per_draw = erm.eso(problem, sampler).numpy() / sampler._distribution().probabilities
         for batch in sampler:
             sampler.update(batch.draw, np.random.default_rng(seed).lognormal(0, 3, size))
             p = sampler.probabilities.numpy()
@@ -71,7 +71,9 @@ def test_eso_holds_for_independent_draws_counted_once():
         missed = (1 - q) ** size
         moments = 1 - missed[:, None] - missed + (1 - q[:, None] - q) ** size
         np.fill_diagonal(moments, 1 - missed)
-        values = best_eso(sampler._law().counted_once(), Design.of_rows(problem, problem.fit_intercept), 1, "best")
+        values = best_eso(
+            sampler._distribution().counted_once(), Design.of_rows(problem, problem.fit_intercept), 1, "best"
+        )
         assert_below(moments * (rows @ rows.T), (1 - missed) * values)
 
 

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from . import _arrays
-from ._arrays import Values
 from ._free_columns import affords_free_hessian
 from ._free_duals import Optimum, settled
 from ._intercept import bracket
 from ._loss import formulas_of, ignores_common_shift, is_compiled
 from ._objective import Objective, Point
+from ._support import _arrays
+from ._support._arrays import Values
 
 # A gap may be this multiple of tol, times the part of the objective that the scores account for. At tol=1e-6, that
 # holds the scores to 1% of their spread.

@@ -13,8 +13,8 @@ import numpy as np
 import torch_erm_kernels as kernels
 from torch_erm_kernels.interface import Array
 
-from ._arrays import Values, like, to_host
 from ._penalties import ElasticNet, Penalty, Tables
+from ._support._arrays import Values, like, to_host
 
 _MOST_NEWTON_STEPS = 40
 

@@ -10,11 +10,11 @@ import torch
 
 from torch_erm_kernels.interface import Array
 
-from . import _arrays
-from ._arrays import Values
 from ._loss import ignores_common_shift
 from ._objective import Objective, Start
 from ._softmax import curvature_times, joint_hessian
+from ._support import _arrays
+from ._support._arrays import Values
 from ._whitening import Whitening
 from .data._blocks import spans_of
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from . import _arrays
-from ._arrays import Values
 from ._free_columns import MOST_FREE, Columns
 from ._loss import vanishes_at_infinity
 from ._objective import Objective, Point
 from ._softmax import curvature_times
+from ._support import _arrays
+from ._support._arrays import Values
 from ._whitening import Whitening
 
 _MOST_ROUNDS = 16

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from . import _arrays
-from ._arrays import Values
 from ._loss import ignores_common_shift
 from ._objective import Objective, Point
+from ._support import _arrays
+from ._support._arrays import Values
 
 _MOST_NEWTON_STEPS = 8
 _MOST_SCALINGS = 30

@@ -8,8 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _checks, losses
+from . import losses
 from ._loss import Loss, cost_factor, has_log_link, is_compiled
+from ._support import _checks
 
 
 class _Unknown(Loss):

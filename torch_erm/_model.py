@@ -14,11 +14,11 @@ from torch_erm_kernels.cpu import columns
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
-from ._arrays import working_dtype
-from ._files import FilePath, read_file, write_file
 from ._loss import Loss, has_log_link
 from ._loss_names import from_stored_form, gives_probabilities, stored_form
 from ._offsets import as_offsets, require_columns
+from ._support._arrays import working_dtype
+from ._support._files import FilePath, read_file, write_file
 from .data._blocks import dense_block, spans_of
 from .data._in_place import rows_at_a_time
 from .data._matrix import as_matrix

@@ -16,10 +16,10 @@ from torch import Tensor
 from torch_erm_kernels import Examples
 from torch_erm_kernels.interface import Array
 
-from . import _arrays
-from ._arrays import Values
 from ._loss import Loss, has_log_link, is_compiled, kernel_form
 from ._penalties import Penalty
+from ._support import _arrays
+from ._support._arrays import Values
 from ._terms import OffsetTerms, Terms
 from ._whitening import Whitening
 from .data._blocks import spans_of

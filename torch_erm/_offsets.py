@@ -8,8 +8,8 @@ import torch
 
 from torch_erm_kernels.interface import Array
 
-from . import _checks
 from ._loss import Loss, depends_on_residual, has_log_link
+from ._support import _checks
 from .data import _targets
 
 # Beyond this logarithm, an exposure's square is out of range.

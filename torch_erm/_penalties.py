@@ -13,8 +13,8 @@ import numpy as np
 import torch_erm_kernels as kernels
 from torch_erm_kernels.interface import Array
 
-from . import _arrays, _checks
-from ._arrays import Values
+from ._support import _arrays, _checks
+from ._support._arrays import Values
 
 Box = tuple[float | None, float | None]
 

@@ -11,9 +11,9 @@ import torch
 
 from torch_erm_kernels.interface import Array
 
-from . import _checks
 from ._feature_penalties import GroupLasso, WeightedNet, rounded_inwards
 from ._penalties import ElasticNet, Penalty
+from ._support import _checks
 
 
 class PenaltyShape(NamedTuple):

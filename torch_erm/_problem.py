@@ -12,8 +12,6 @@ from torch_erm_kernels import Matrix
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
-from . import _checks
-from ._arrays import Values, to_host, working_dtype
 from ._loss import Loss, has_log_link, is_compiled
 from ._loss_checks import check_loss
 from ._loss_names import resolve
@@ -21,6 +19,8 @@ from ._objective import Objective
 from ._offsets import numeric_targets, offsets_beside
 from ._penalties import Penalty
 from ._penalty_shape import PenaltyShape
+from ._support import _checks
+from ._support._arrays import Values, to_host, working_dtype
 from ._survey import evaluated, is_large
 from .data import _targets
 from .data._matrix import as_matrix, widened

@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 
 from . import losses
-from ._files import FilePath
 from ._problem import Problem
+from ._support._files import FilePath
 from .data._label_lists import Header
 from .data._libsvm import read_libsvm, require_as_promised, starts_at_zero
 from .data._limits import MAX_INDEX, MAX_LINE_BYTES

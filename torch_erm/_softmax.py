@@ -8,10 +8,10 @@ import torch
 from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference.linear import dense_rows
 
-from . import _arrays
-from ._arrays import Values
 from ._loss import ignores_common_shift
 from ._objective import Objective
+from ._support import _arrays
+from ._support._arrays import Values
 from .data._operator import Operator
 
 # It is used up to this many rows and columns, and this many multiply-adds.

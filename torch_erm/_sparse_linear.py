@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_erm_kernels import Backend, Matrix, get_backend
 
-from ._compiling import outside_graphs
+from ._support._compiling import outside_graphs
 
 
 class SparseLinear(torch.nn.Linear):

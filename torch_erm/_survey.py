@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arrays
-from ._arrays import Values
 from ._loss import formulas_of, ignores_common_shift, is_compiled
 from ._objective import Objective, Point, Summary
+from ._support import _arrays
+from ._support._arrays import Values
 from .data._blocks import Block, Span, spans_of
 
 # The numbers in a block: about what the cache holds, or enough to keep a device busy. Each block of sparse rows adds

@@ -8,8 +8,8 @@ from torch_erm_kernels.cpu.losses import MULTINOMIAL, as_numbers
 from torch_erm_kernels.interface import Backend
 from torch_erm_kernels.reference.losses import Formulas, formulas
 
-from . import _arrays
-from ._arrays import Values
+from ._support import _arrays
+from ._support._arrays import Values
 from .data._operator import Operator
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch_erm_kernels import LossCode, LossSpec
 from torch_erm_kernels.reference.losses import Formulas, formulas
 
-from . import _checks, _loss
+from . import _loss
 from ._loss import Loss
+from ._support import _checks
 
 __all__ = [
     "Cauchy",

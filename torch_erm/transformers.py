@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from ._files import read_file, write_file
+from ._support._files import read_file, write_file
 from .samplers._adaptive_shuffle import AdaptiveShuffleSampler
 from .samplers._datasets import Indexed
 from .samplers._draw import Draw

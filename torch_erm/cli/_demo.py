@@ -20,9 +20,9 @@ from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from .. import _checks
 from .._logging import TensorBoardLogger, write_metrics
 from .._problem import Problem
+from .._support import _checks
 from ..data._synthetic import make_uneven_rows
 from ..errors import ConvergenceWarning
 from ..optim._dfsdca import DFSDCA

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import _checks
+from .._support import _checks
 
 
 def is_sparse_frame(X: Any) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_erm_kernels import Matrix
 from torch_erm_kernels.interface import Array
 
-from .._arrays import working_dtype
+from .._support._arrays import working_dtype
 from ._blocks import dense_block, spans_of
 
 # Entries that are widened at a time: within the cache, or enough to keep a device busy.

@@ -12,7 +12,7 @@ import scipy.sparse
 from torch_erm_kernels.cpu.libsvm import Fault, Parsed, parse
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from ..errors import FormatError
 from ._label_lists import Header, label_table, without_header
 from ._limits import MAX_INDEX, MAX_LINE_BYTES

@@ -14,7 +14,7 @@ from torch_erm_kernels import Matrix
 from torch_erm_kernels.cpu import statistics
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from . import _in_place
 from ._frames import frame_as_scipy, is_sparse_frame
 

@@ -16,8 +16,8 @@ from torch_erm_kernels.cpu.rows import Rows, as_rows
 from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference import linear as reference
 
-from .. import _arrays
-from .._arrays import Values
+from .._support import _arrays
+from .._support._arrays import Values
 from ._blocks import Block, Span, SparseBlock, dense_block, spans_of, sparse_rows
 from ._in_place import rows_at_a_time
 from ._matrix import in_full_precision

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 
 _DEGREES_OF_FREEDOM = {"chisq1": 1, "chisq10": 10, "chisq100": 100}
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from ._blocks import Span
 from ._matrix import as_matrix, as_scipy, in_full_precision, share
 

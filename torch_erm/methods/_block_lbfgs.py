@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _arrays
 from .._objective import Objective, Start
+from .._support import _arrays
 from ._in_blocks import InBlocks, where
 
 _MOST_PAIRS = 20

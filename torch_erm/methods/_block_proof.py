@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import Bound, at_least_floor, class_factors, combination_of_flows, is_provable, trivial_bound
 from .._objective import Objective
+from .._support import _arrays
+from .._support._arrays import Values
 from .._survey import Reader, as_rows_of_outputs, evaluated
 from ..data._blocks import Block
 from ._interface import Proof

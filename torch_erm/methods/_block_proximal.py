@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._objective import Objective, Start
+from .._support import _arrays
 from ..data._blocks import spans_of
 from ._class_metric import bends_at
 from ._dense_lasso import minimise

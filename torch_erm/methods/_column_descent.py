@@ -8,8 +8,8 @@ from torch_erm_kernels.cpu import lasso, statistics
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
-from .._arrays import cholesky, cholesky_solve, dot
 from .._penalties import Tables
+from .._support._arrays import cholesky, cholesky_solve, dot
 from ..data._matrix import transposed
 from ..data._operator import Operator
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .._arrays import Values
 from .._objective import Objective
+from .._support._arrays import Values
 
 # A Hessian is stale once the examples' curvatures have changed by this share of their sum.
 _STALE = 0.15

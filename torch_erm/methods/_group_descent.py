@@ -8,8 +8,8 @@ from torch_erm_kernels.cpu import groups
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._penalties import Tables
+from .._support import _arrays
 from ._column_descent import ANDERSON_DEPTH, extrapolate
 from ._group_models import OnHessians, Quadratic
 

@@ -8,7 +8,7 @@ import torch
 from torch_erm_kernels.cpu.rows import Rows
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
+from .._support import _arrays
 from ._curvature import positive_spreads
 
 # A weight's part in a sweep beside its entries, in multiply-adds.

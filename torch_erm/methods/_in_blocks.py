@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._duality import is_provable
 from .._objective import Objective, Point, Start
+from .._support import _arrays
 from .._survey import Reader, as_rows_of_outputs
 from ._block_proof import prove_in_blocks
 from ._class_metric import ClassMetric, Curvatures, fit_metric, has_basis, work_of_a_fit

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import best_bound
 from .._free_columns import MOST_FREE
 from .._objective import Objective, Point, Start
+from .._support import _arrays
+from .._support._arrays import Values
 from ._costs import Costs
 from ._interface import Glance, Metrics, Proof
 from ._kinks import Kinks

@@ -17,8 +17,8 @@ from torch import Tensor
 from torch_erm_kernels.cpu.gram import add_upper_product, mirror_upper
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._objective import Objective
+from .._support import _arrays
 from ..data._blocks import spans_of
 from ._class_metric import work_of_a_pass
 from ._pair_sample import PairSample

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .. import _arrays
-from .._arrays import Values
+from .._support import _arrays
+from .._support._arrays import Values
 
 
 class Kinks(NamedTuple):

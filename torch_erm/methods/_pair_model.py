@@ -15,7 +15,7 @@ from torch_erm_kernels.cpu import pairs
 from torch_erm_kernels.cpu.threads import in_threads
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
+from .._support import _arrays
 from .._survey import Reader
 from ._class_metric import BEND_OF_A_SLOPE
 from ._pair_sample import PairSample

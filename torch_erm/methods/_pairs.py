@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _arrays
-from .._arrays import Values
+from .._support import _arrays
+from .._support._arrays import Values
 
 _MOST_PAIRS = 12
 

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .. import _arrays
-from .._arrays import Values
 from .._free_columns import Columns
 from .._objective import Objective
 from .._softmax import joint_hessian, with_shared_shifts_curved
+from .._support import _arrays
+from .._support._arrays import Values
 
 # Stands in for a penalty where there is none.
 _LEAST_RIDGE = 1e-14

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from .. import _arrays
-from .._arrays import Values
 from .._objective import Objective
 from .._penalties import Penalty
+from .._support import _arrays
+from .._support._arrays import Values
 from ..data._operator import Operator
 
 _MOST_STEPS = 300

@@ -8,10 +8,10 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
-from .._arrays import Values
 from .._loss import ignores_common_shift
 from .._objective import Objective, Point, Start, Trial
+from .._support import _arrays
+from .._support._arrays import Values
 from ._second_order import SecondOrder
 from ._working_set import WorkingSet, takes_whole_gram
 

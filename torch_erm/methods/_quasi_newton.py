@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _arrays
-from .._arrays import Values
 from .._free_columns import is_wide_open
 from .._loss import ignores_common_shift
 from .._objective import Objective, Start
 from .._softmax import has_joint_hessian
+from .._support import _arrays
+from .._support._arrays import Values
 from ._costs import Costs
 from ._curvature import is_stale
 from ._line_search import Probe, search

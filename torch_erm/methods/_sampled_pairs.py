@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._objective import Objective, Start
+from .._support import _arrays
 from ._class_metric import ClassMetric
 from ._in_blocks import InBlocks, Reading
 from ._joint_metric import JointMetric, work_of_a_joint_fit

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import Bound, best_bound, dual_objective, is_provable
 from .._loss import is_compiled, smoothed
 from .._objective import Objective, Point, Start, Trial
 from .._penalties import Penalty
+from .._support import _arrays
+from .._support._arrays import Values
 from ..data._operator import Operator
 from ..errors import DivergenceError
 from ._interface import Glance, Metrics, Proof

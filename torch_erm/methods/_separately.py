@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .. import _arrays
 from .._duality import Bound
 from .._objective import Objective, Point, Start
+from .._support import _arrays
 from ._interface import Glance, Method, Metrics, Proof
 
 # An output rests while its gap is below this share of the largest.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._arrays import Values
+from .._support._arrays import Values
 
 _LEAST_GAMMA = 1e-8
 _MOST_GAMMA = 1e3

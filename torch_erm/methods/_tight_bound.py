@@ -16,11 +16,11 @@ import torch
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import Bound, balanced, dual_objective
 from .._objective import Objective, Point
 from .._softmax import curvature_times, has_joint_hessian, joint_hessian, with_shared_shifts_curved
+from .._support import _arrays
+from .._support._arrays import Values
 from ..data._operator import Operator
 
 # The columns are as many as make all outputs' Hessians cost this many multiply-adds, within these limits.

@@ -9,11 +9,11 @@ import numpy as np
 from torch_erm_kernels.cpu.rows import Rows, as_rows
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
-from .._arrays import Values
 from .._objective import Objective, Trial
 from .._penalties import Tables
 from .._softmax import has_joint_hessian, joint_hessian
+from .._support import _arrays
+from .._support._arrays import Values
 from ..data._matrix import transposed
 from ._column_descent import ColumnDescent
 from ._costs import Costs

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _arrays
-from .._arrays import as_tensor
 from .._duality import dual_objective, implied_duals
 from .._loss import is_compiled
 from .._objective import Point, Start
+from .._support import _arrays
+from .._support._arrays import as_tensor
 from ..methods._interface import Glance, Metrics, Proof
 from ._base import BaseOptimizer
 from ._dfsdca import DFSDCA

@@ -15,13 +15,13 @@ from torch.optim import Optimizer
 from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import Bound, best_bound, gap_at, is_provable, stationarity
 from .._fingerprint import Fingerprint
-from .._late import Late
 from .._objective import Point
 from .._problem import Problem
+from .._support import _arrays
+from .._support._arrays import Values
+from .._support._late import Late
 from ..errors import DivergenceError
 from ..methods._interface import Metrics
 from ..samplers import _feed

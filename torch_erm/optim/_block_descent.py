@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
-from .._arrays import working_dtype
 from .._penalties import Box
 from .._problem import Problem
+from .._support import _checks
+from .._support._arrays import working_dtype
 from ..errors import DivergenceError
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler

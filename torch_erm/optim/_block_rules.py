@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from ..samplers._base import BaseSampler
 from ..samplers._bucket import BucketSampler
 from ..samplers._importance import ImportanceSampler
 from ..samplers._uniform import UniformSampler
-from ..theory._steps import law_for, require_reachable
+from ..theory._steps import distribution_for, require_reachable
 from ._base import require_one_rank
 
 RULES = ("full", "cyclic", "uniform", "importance", "bucket", "greedy")
@@ -28,7 +28,7 @@ def block_size_of(rule: Rule, block_size: int, count: int) -> int:
     """Check a rule, and return the number of coordinates in one of its blocks."""
     if isinstance(rule, BaseSampler):
         require_one_rank(rule, "BlockCoordinateDescent")
-        require_reachable(law_for(count, rule, "coordinates"))
+        require_reachable(distribution_for(count, rule, "coordinates"))
         return -(-count // len(rule))
     if not callable(rule):
         _checks.choice("rule", rule, RULES)

@@ -12,17 +12,17 @@ from torch import Tensor
 
 from torch_erm_kernels import Batches
 
-from .. import _checks
-from .._arrays import as_tensor
 from .._objective import Point
 from .._penalties import Box, ElasticNet
 from .._problem import Problem
+from .._support import _checks
+from .._support._arrays import as_tensor
 from ..data._matrix import transposed
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..theory._design import Design
-from ..theory._laws import AnySet
-from ..theory._steps import best_eso, free_batch_size, law_for, require_smoothness
+from ..theory._distributions import AnySet
+from ..theory._steps import best_eso, distribution_for, free_batch_size, require_smoothness
 from . import _block_rules
 from ._base import Closure, run_closure
 from ._binding import Binding
@@ -107,8 +107,12 @@ class CoordinateDescent(BlockDescent):
             block_size = 1 if serial or callable(rule) else free_batch_size(design, ridge)
         scores = design.norms + (ridge or design.norms.mean())
         self._set_rule(("importance" if serial else "bucket") if rule is None else rule, block_size, d, scores, seed)
-        law = AnySet(np.ones(d), self._block_size) if self.sampler is None else law_for(d, self.sampler).counted_once()
-        values = best_eso(law, design, ridge or float(design.norms.mean()) or 1.0, bound)
+        distribution = (
+            AnySet(np.ones(d), self._block_size)
+            if self.sampler is None
+            else distribution_for(d, self.sampler).counted_once()
+        )
+        values = best_eso(distribution, design, ridge or float(design.norms.mean()) or 1.0, bound)
         self._memory.curvature = binding.working(torch.from_numpy(values * smoothness))
         self._memory.weight = binding.zeros(d, problem.num_outputs)
         self._memory.bias = binding.zeros(problem.num_outputs)

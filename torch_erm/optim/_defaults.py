@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import _checks
 from .._loss import is_compiled
 from .._problem import Problem
+from .._support import _checks
 from ..samplers._base import BaseSampler
 from ..samplers._bucket import BucketSampler
 from ..samplers._importance import ImportanceSampler

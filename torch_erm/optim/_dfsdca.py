@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import DfsdcaSettings, DfsdcaState
 
-from .. import _checks
 from .._problem import Problem
+from .._support import _checks
 from ..errors import ConvergenceWarning
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from ..samplers._draw import Draw
-from ..theory._steps import intercept_scale, law_for, require_dual_free, require_reachable, step_size, too_slow
+from ..theory._steps import distribution_for, intercept_scale, require_dual_free, require_reachable, step_size, too_slow
 from . import _tally, _tie
 from ._base import require_one_rank, version_of
 from ._binding import Binding
@@ -111,7 +111,7 @@ class DFSDCA(LinearDualFree):
             sampler = matching_sampler(problem, backend, seed, batch_size, place, precondition=precondition)
         if isinstance(sampler, AdaptiveSampler) and sampler.rule != "residue":
             raise ValueError(f"AdaptiveSampler's rule={sampler.rule!r} is for SDCA; DFSDCA needs rule='residue'.")
-        require_reachable(law_for(problem.num_examples, sampler), objective.host_mass > 0)
+        require_reachable(distribution_for(problem.num_examples, sampler), objective.host_mass > 0)
         if precondition:
             return cast(DFSDCA, PreconditionedDFSDCA(binding, sampler, 1.0 if lr is None else lr, process_group))
         decay = objective.penalty.strong_convexity

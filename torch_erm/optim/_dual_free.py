@@ -20,7 +20,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import _checks
+from .._support import _checks
 from ..methods._interface import Metrics
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Values, arriving, as_tensor, working_dtype
-from .._compiling import outside_graphs
+from .._support._arrays import Values, arriving, as_tensor, working_dtype
+from .._support._compiling import outside_graphs
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw, check_draw

@@ -10,8 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import _checks
-from .._compiling import outside_graphs
+from .._support import _checks
+from .._support._compiling import outside_graphs
 from ..samplers._draw import Draw, check_draw
 from . import _tracking
 from ._binding import Binding

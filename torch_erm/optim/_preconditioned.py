@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._arrays import as_tensor, upload
+from .._support._arrays import as_tensor, upload
 from ..errors import DivergenceError
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler

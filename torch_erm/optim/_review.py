@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._arrays import as_tensor, dot
 from .._objective import Objective, Trial
+from .._support._arrays import as_tensor, dot
 from ..methods._line_search import Probe, search
 from ._rows import Rows
 

@@ -18,16 +18,16 @@ from torch_erm_kernels.cpu.sdca import sdca_steps_side_by_side
 from torch_erm_kernels.interface import Array, SdcaSettings, SdcaState
 from torch_erm_kernels.reference.steps import soft_threshold
 
-from .. import _checks
-from .._arrays import Values, as_tensor
 from .._objective import Point
 from .._problem import Problem, objective_of
+from .._support import _checks
+from .._support._arrays import Values, as_tensor
 from ..methods._interface import Metrics
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from ..theory._design import Design
-from ..theory._steps import best_eso, law_for, require_reachable, require_smoothness, ridge
+from ..theory._steps import best_eso, distribution_for, require_reachable, require_smoothness, ridge
 from ._base import BaseOptimizer, Closure, require_one_rank, run_closure, version_of
 from ._binding import Binding
 from ._defaults import default_sampler
@@ -113,10 +113,10 @@ class SDCA(BaseOptimizer):
         self._bound_name = bound
         with objective.ranks.together():
             if sampler is not None:
-                law = law_for(n, sampler).counted_once()
+                distribution = distribution_for(n, sampler).counted_once()
                 self._check_sampler(sampler)
-                require_reachable(law, objective.host_mass > 0)
-        self._batch_size = max(objective.ranks.gather(1 if sampler is None else law.size))
+                require_reachable(distribution, objective.host_mass > 0)
+        self._batch_size = max(objective.ranks.gather(1 if sampler is None else distribution.size))
         memory.duals = binding.zeros(n, k)
         memory.anchor = binding.zeros(d, k)
         memory.bias = binding.zeros(k)
@@ -232,7 +232,9 @@ class SDCA(BaseOptimizer):
         if self.sampler is None:
             values = design.norms
         else:
-            values = best_eso(law_for(n, self.sampler).counted_once(), design, ridge(problem), self._bound_name)
+            values = best_eso(
+                distribution_for(n, self.sampler).counted_once(), design, ridge(problem), self._bound_name
+            )
         return binding.working(torch.from_numpy(values * (binding.objective.ranks.size / (n * self._strength()))))
 
     def _settings(self) -> SdcaSettings:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._support import _checks
 
 
 def checked_smoothness(smoothness: Any, like: Tensor) -> tuple[Tensor, Tensor | None]:

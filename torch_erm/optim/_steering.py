@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._arrays import as_tensor
 from .._objective import Objective, Trial
+from .._support._arrays import as_tensor
 from ..samplers._base import BaseSampler
 from ..samplers._rescored import RescoredSampler
-from ..theory._steps import law_for
+from ..theory._steps import distribution_for
 from ._dual_free import DualMemory
 from ._metric import Fit, Metric, fit_metric
 from ._rows import Rows
@@ -128,7 +128,7 @@ def planned_counts(memory: SteeredMemory, sampler: BaseSampler) -> Array:
     """Return each example's expected count in a batch of the coming epoch."""
     leverages = _leverages(memory)
     if not isinstance(sampler, RescoredSampler):
-        return law_for(len(leverages), sampler).probabilities
+        return distribution_for(len(leverages), sampler).probabilities
     assert sampler.batch_size is not None
     scores = _BY_LEVERAGE * leverages / (leverages.sum() or 1.0) + (1 - _BY_LEVERAGE) / len(leverages)
     counts: Array = scores * (sampler.batch_size * sampler.world_size / scores.sum())

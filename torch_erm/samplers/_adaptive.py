@@ -15,10 +15,10 @@ from torch_erm_kernels.cpu import feedback
 from torch_erm_kernels.cpu.sum_tree import SumTree
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
-from .._late import Late
 from .._problem import Problem, require_problem
-from ..theory._laws import Changing, Law
+from .._support import _checks
+from .._support._late import Late
+from ..theory._distributions import Changing, Distribution
 from ..theory._steps import importance_scores
 from ._base import BaseSampler, Drawn
 from ._draw import Draw, check_draw
@@ -215,7 +215,7 @@ class AdaptiveSampler(BaseSampler):
             self._floor_tree.leaves[:] = scores[self.rank :: self.world_size]
             self._floor_tree.rebuild()
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         scores = np.ones(self.num_examples) if self._floor_scores is None else self._floor_scores
         ranks = np.arange(self.num_examples) % self.world_size
         return Changing(self.floor * self._size * scores / np.bincount(ranks, scores)[ranks], self._global_size)

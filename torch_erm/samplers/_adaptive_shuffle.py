@@ -15,9 +15,9 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu import planning
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from ..data._ranks import device_for
-from ..theory._laws import Changing, Law
+from ..theory._distributions import Changing, Distribution
 from ._base import BaseSampler, Drawn
 from ._counts import counts_within
 from ._draw import Draw, check_draw
@@ -174,7 +174,7 @@ class AdaptiveShuffleSampler(BaseSampler):
         self._planned_epoch = state["planned_epoch"]
         self._plan = None
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         least = _EVEN_SHARE * (1 - _OVERDUE_SHARE) * self._global_size / self.num_examples
         return Changing(np.full(self.num_examples, least), self._global_size)
 

@@ -9,7 +9,7 @@ import numpy as np
 from torch_erm_kernels.cpu import sampling
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 
 
 def checked_scores(scores: Any, length: int | None = None) -> Array:

@@ -16,8 +16,8 @@ from torch.utils.data import BatchSampler, Sampler
 from torch_erm_kernels import Batches
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
-from ..theory._laws import Law
+from .._support import _checks
+from ..theory._distributions import Distribution
 from ._draw import IndexList, Origin
 
 STATE_VERSION = 1
@@ -36,7 +36,7 @@ class BaseSampler(Sampler[list[int]]):
     """A stream of batches, cut into epochs of about n examples.
 
     Each pass is a new epoch, also after a ``break``. ``batch_size`` is one rank's: the ranks' batches together make one
-    batch of the sampling law, which ``probabilities`` describes.
+    batch of the sampling distribution, which ``probabilities`` describes.
     """
 
     num_examples: int = _checks.fixed()
@@ -49,8 +49,8 @@ class BaseSampler(Sampler[list[int]]):
     _num_samples: int | None = None
     # Whether an example is only ever drawn by one rank.
     _exclusive: ClassVar[bool] = False
-    # The arrays that define the law. They are never changed in place, so a state can hold them without a copy.
-    _law_arrays: ClassVar[tuple[str, ...]] = ()
+    # The arrays that define the distribution. They are never changed in place, so a state can hold them without a copy.
+    _distribution_arrays: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if args and isinstance(args[0], Sampler):
@@ -87,7 +87,7 @@ class BaseSampler(Sampler[list[int]]):
     @property
     def probabilities(self) -> Tensor:
         """The expected count of each example in a batch, over all ranks."""
-        return torch.from_numpy(self._law().probabilities.copy())
+        return torch.from_numpy(self._distribution().probabilities.copy())
 
     @property
     def epoch(self) -> int:
@@ -140,7 +140,7 @@ class BaseSampler(Sampler[list[int]]):
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a sampler of the same kind and size needs to go on with this stream."""
-        arrays = {name: torch.from_numpy(getattr(self, f"_{name}")) for name in self._law_arrays}
+        arrays = {name: torch.from_numpy(getattr(self, f"_{name}")) for name in self._distribution_arrays}
         place = {"seed": self.seed, "epoch": self._epoch, "position": self._position}
         signature = {key: value for key, value in self._signature().items() if value is not None}
         return {"version": STATE_VERSION, **signature, **place, **arrays}
@@ -161,12 +161,12 @@ class BaseSampler(Sampler[list[int]]):
         self._newest_pass += 1
 
     def _restore(self, state: Mapping[str, Any]) -> None:
-        arrays = {name: _checks.as_array(name, state[name]) for name in self._law_arrays}
+        arrays = {name: _checks.as_array(name, state[name]) for name in self._distribution_arrays}
         if not all(np.array_equal(array, getattr(self, f"_{name}")) for name, array in arrays.items()):
             self._define(**arrays)
 
     def _define(self, **arrays: Array) -> None:
-        """Check the arrays that define the law, and build the tables for drawing from it."""
+        """Check the arrays that define the distribution, and build the tables for drawing from it."""
 
     def _signature(self) -> dict[str, Any]:
         sizes = {"num_examples": self.num_examples, "batch_size": self._size, "world_size": self.world_size}
@@ -176,7 +176,7 @@ class BaseSampler(Sampler[list[int]]):
         """Return the options that change the stream. A state names only those that are set."""
         return {"num_samples": self._num_samples}
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         raise NotImplementedError
 
     def _draw(self, epoch: int, first: int, count: int) -> Drawn:

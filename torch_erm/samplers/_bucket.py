@@ -13,10 +13,10 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.sampling import balanced_groups
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
 from .._problem import Problem, require_problem
+from .._support import _checks
 from ..theory._design import Design
-from ..theory._laws import Buckets, Law
+from ..theory._distributions import Buckets, Distribution
 from ..theory._steps import BOUNDS, best_eso, difficulty, ridge, row_design, safe_step
 from ._alias import AliasTable, checked_scores, group_members, shares
 from ._base import BaseSampler, Drawn
@@ -37,7 +37,7 @@ class BucketSampler(BaseSampler):
     """
 
     _exclusive = True
-    _law_arrays = ("scores", "buckets")
+    _distribution_arrays = ("scores", "buckets")
 
     def __init__(
         self,
@@ -98,18 +98,18 @@ class BucketSampler(BaseSampler):
         def rescored(spectral: bool) -> tuple[Array, Array]:
             scores, buckets = ones, groups
             for alternation in range(1 if scheme == "closed_form" else _MAX_ALTERNATIONS):
-                law = _law_of(scores, buckets, size)
-                scores = difficulty(problem, design, _bound_of(law, design, spectral)) + ridge(problem)
+                distribution = _distribution_of(scores, buckets, size)
+                scores = difficulty(problem, design, _bound_of(distribution, design, spectral)) + ridge(problem)
                 if bound == "best" and alternation < 3:
                     buckets = balanced_groups(scores, size)
-                elif np.allclose(shares(scores, buckets), law.probabilities, rtol=1e-6, atol=0):
+                elif np.allclose(shares(scores, buckets), distribution.probabilities, rtol=1e-6, atol=0):
                     break
             return checked_scores(scores), buckets
 
         def step(candidate: tuple[Array, Array]) -> float:
-            law = _law_of(*candidate, size)
-            values = difficulty(problem, design, best_eso(law, design, ridge(problem), bound))
-            return safe_step(law, values, ridge(problem), law.probabilities > 0)
+            distribution = _distribution_of(*candidate, size)
+            values = difficulty(problem, design, best_eso(distribution, design, ridge(problem), bound))
+            return safe_step(distribution, values, ridge(problem), distribution.probabilities > 0)
 
         counted = rescored(spectral=False)
         sampler._build(*(counted if bound == "thesis" or size == 1 else max(counted, rescored(True), key=step)))
@@ -154,7 +154,7 @@ class BucketSampler(BaseSampler):
         self._totals = np.bincount(buckets, scores)
         self._table = AliasTable(scores, buckets, self._global_size)
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         probabilities = shares(self._scores, self._buckets)
         return Buckets(probabilities, self._global_size, self._table.members, self._table.offsets)
 
@@ -165,9 +165,9 @@ class BucketSampler(BaseSampler):
         return Drawn(Batches.of_size(members, self._size), inverse_p.reshape(-1))
 
 
-def _law_of(scores: Array, buckets: Array, size: int) -> Law:
+def _distribution_of(scores: Array, buckets: Array, size: int) -> Distribution:
     return Buckets(shares(scores, buckets), size, *group_members(scores, buckets, size))
 
 
-def _bound_of(law: Law, design: Design, spectral: bool) -> Array:
-    return law.spectral_bound(design) if spectral else law.counting_bound(design)
+def _bound_of(distribution: Distribution, design: Design, spectral: bool) -> Array:
+    return distribution.spectral_bound(design) if spectral else distribution.counting_bound(design)

@@ -13,9 +13,9 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu import sampling, statistics
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
 from .._problem import Problem, objective_of, require_problem
-from ..theory._laws import AnySet, Chunks, Law
+from .._support import _checks
+from ..theory._distributions import AnySet, Chunks, Distribution
 from ._base import BaseSampler, Drawn
 from ._draw import Draw
 
@@ -36,7 +36,7 @@ class ChunkSampler(BaseSampler):
 
     chunks_per_batch: int = _checks.fixed()
     drop_last = _has_even_batches = False
-    _law_arrays = ("offsets",)
+    _distribution_arrays = ("offsets",)
     _shuffle = False
     # If padded: the lengths; and a seed and an epoch, with the examples in their order.
     _lengths: Array | None = None
@@ -120,7 +120,7 @@ class ChunkSampler(BaseSampler):
             self._sorted = (self.seed, epoch), order[np.argsort(-self._lengths[order], kind="stable")]
         return self._sorted[1]
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         probabilities = np.full(self.num_examples, self._global_size / self.num_chunks)
         if self._lengths is not None:
             return AnySet(probabilities, self._global_size * int(np.diff(self._offsets).max()))

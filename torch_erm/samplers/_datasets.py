@@ -15,8 +15,8 @@ from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from torch_erm_kernels.cpu.linear import take_rows
 
-from .. import _checks
-from .._arrays import arriving
+from .._support import _checks
+from .._support._arrays import arriving
 from ..data._matrix import as_matrix, in_full_precision
 from ._draw import Draw, IndexList
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._arrays import arriving, working_dtype
+from .._support._arrays import arriving, working_dtype
 
 _mean_is_in_use = False
 

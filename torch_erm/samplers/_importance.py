@@ -11,7 +11,7 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.interface import Array
 
 from .._problem import Problem, require_problem
-from ..theory._laws import AnySet, Independent, Law
+from ..theory._distributions import AnySet, Distribution, Independent
 from ..theory._steps import importance_scores
 from ._alias import AliasTable, checked_scores
 from ._base import BaseSampler, Drawn
@@ -33,7 +33,7 @@ class ImportanceSampler(BaseSampler):
             to 1. Only a last batch that has to be filled up repeats any.
     """
 
-    _law_arrays = ("scores",)
+    _distribution_arrays = ("scores",)
     _replacement = _warns_of_one_batch = True
     # Without replacement: the seed and the epoch, and their examples in order.
     _order: tuple[tuple[int, int], Array] | None = None
@@ -93,7 +93,7 @@ class ImportanceSampler(BaseSampler):
     def _share_seen(self, probabilities: Array) -> float:
         return super()._share_seen(probabilities) if self._replacement else float(self._chances.mean())
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         if not self._replacement:
             return AnySet(self._chances * (self._global_size / self._chances.sum()), self._global_size)
         return Independent(self._scores / self._score_per_draw, self._global_size)

@@ -11,7 +11,7 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu import planning
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from ._alias import checked_scores
 from ._base import Drawn
 from ._importance import ImportanceSampler

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
+from .._support import _checks
 from ._draw import mean_is_in_use
 
 NO_FEEDBACK = "{name} has had no scores in two epochs, so its sampling is uniform. Call sampler.update(draw, losses)."

@@ -11,7 +11,7 @@ from torch_erm_kernels.cpu.sampling import permutation, uniform_subsets
 from torch_erm_kernels.interface import Array
 
 from .._problem import Problem, require_problem
-from ..theory._laws import Law, Subsets
+from ..theory._distributions import Distribution, Subsets
 from ._base import BaseSampler, Drawn
 
 
@@ -57,7 +57,7 @@ class UniformSampler(BaseSampler):
     def _share_seen(self, probabilities: Array) -> float:
         return 1.0 if self.shuffle else super()._share_seen(probabilities)
 
-    def _law(self) -> Law:
+    def _distribution(self) -> Distribution:
         return Subsets(np.full(self.num_examples, self._global_size / self.num_examples), self._global_size)
 
     def _draw(self, epoch: int, first: int, count: int) -> Drawn:

@@ -13,7 +13,7 @@ from torch_erm_kernels.cpu.active_set import Factor
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
+from .._support import _arrays
 from ..data._blocks import spans_of
 from ..data._column_store import ColumnStore
 from ..methods._column_descent import ANDERSON_DEPTH, extrapolate

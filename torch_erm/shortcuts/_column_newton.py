@@ -10,8 +10,8 @@ import numpy as np
 from torch_erm_kernels.cpu import by_column
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._objective import Objective, Point, Trial
+from .._support import _arrays
 from ..data._column_store import ColumnStore
 from ._column_models import ColumnSet, GramModel, Model, SweepModel
 from ._interface import MOST_STEPS, ROUNDING, goal_for

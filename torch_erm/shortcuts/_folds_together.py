@@ -18,9 +18,9 @@ from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.cpu.vectors import LANES
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._objective import Objective
 from .._penalties import Penalty, progress_beyond
+from .._support import _arrays
 from ..data._blocks import spans_of
 from ..methods._curvature import is_stale
 from ..methods._interface import Proof

@@ -13,12 +13,12 @@ from torch_erm_kernels.cpu import dense, lasso
 from torch_erm_kernels.cpu.active_set import Factor
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import Bound, at_least_floor, best_bound
 from .._free_columns import Columns, has_few_free
 from .._free_duals import Optimum
 from .._objective import Objective, Point, Summary
+from .._support import _arrays
+from .._support._arrays import Values
 from ..methods._gram_descent import minimise_by_gram
 from ..methods._interface import Proof
 from ._interface import Shortcut, bounds_together

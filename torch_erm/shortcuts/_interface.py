@@ -10,9 +10,9 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._duality import LENIENCE, Bound, balanced, best_bound, dual_objective
 from .._objective import Objective, Point, Start
+from .._support import _arrays
 from ..methods._interface import Glance, Metrics, Proof
 
 # The Newton steps in one attempt.

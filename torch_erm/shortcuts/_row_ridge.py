@@ -11,10 +11,10 @@ from torch_erm_kernels.cpu import tiles
 from torch_erm_kernels.cpu.gram import add_upper_product, mirror_upper
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._duality import Bound, dual_objective
 from .._objective import Objective, Point
 from .._penalties import Penalty
+from .._support import _arrays
 from ..data._blocks import spans_of
 from ..data._matrix import transposed
 from ..data._operator import Operator

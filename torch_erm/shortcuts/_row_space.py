@@ -15,9 +15,9 @@ import torch
 from torch_erm_kernels import Matrix
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._objective import Objective, Point, Start
 from .._penalties import Penalty
+from .._support import _arrays
 from ..data._operator import Operator
 from ..methods._interface import Proof
 from ._interface import Shortcut, apart, bounds_together, origin_of, side_by_side

@@ -6,7 +6,7 @@ import torch
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
+from .._support import _arrays
 
 # From this many shifts, one set of eigenvectors costs less than a Cholesky factor for each.
 _MANY_SHIFTS = 20

@@ -13,10 +13,11 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks, losses
+from .. import losses
 from .._loss_names import gives_probabilities, l2_from_cost, needs_counts, resolve
 from .._model import log_probabilities
 from .._problem import objective_of
+from .._support import _checks
 from ..solver._absent import constant_classifier, only_present, with_absent_classes
 from ..solver._result import Result
 from ..solver._solve import solve_quietly

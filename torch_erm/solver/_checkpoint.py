@@ -6,10 +6,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .. import _checks
-from .._files import FilePath, read_file, require_writable, write_file
 from .._fingerprint import Fingerprint
 from .._objective import Objective
+from .._support import _checks
+from .._support._files import FilePath, read_file, require_writable, write_file
 from ..optim._state_format import own_state
 from ._run import ForeignStateError, Run
 

@@ -13,9 +13,9 @@ import numpy as np
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
 from .._penalties import Penalty
 from .._problem import Problem, objective_of, on_other_examples
+from .._support import _checks
 from ..errors import ConvergenceWarning
 from ..shortcuts._folds_together import Fold
 from ._folds import Split, splits_for

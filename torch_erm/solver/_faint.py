@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 
-from .. import _arrays
 from .._duality import LENIENCE
 from .._objective import Objective, Point
+from .._support import _arrays
 
 
 def gap_decides(objective: Objective, point: Point, gap: float, tol: float) -> bool:

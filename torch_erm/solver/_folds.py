@@ -10,8 +10,8 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays, _checks
 from .._objective import Objective
+from .._support import _arrays, _checks
 
 # What the examples of a class count for in a fold that lacks it. With none at all, its intercept would have no optimum.
 _TRACE = 1e-6

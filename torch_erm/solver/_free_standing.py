@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from .. import _arrays
 from .._free_columns import shortest
 from .._free_duals import Optimum
 from .._loss import vanishes_at_infinity
 from .._objective import Objective, Point, Start
+from .._support import _arrays
 from .._survey import evaluated
 from ..methods._interface import Proof
 from ._standing import Standing

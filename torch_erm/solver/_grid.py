@@ -10,12 +10,12 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays, _checks
 from .._intercept import with_best_intercept
 from .._loss import has_log_link
 from .._objective import Objective, Point
 from .._penalties import Penalty
 from .._problem import Problem, objective_of, penalty_at, restated
+from .._support import _arrays, _checks
 from .._survey import evaluated, is_large
 from ._course import Course
 from ._settings import Settings

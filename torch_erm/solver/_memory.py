@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from .. import _checks
 from .._objective import Objective
+from .._support import _checks
 from ..methods._choice import can_work_in_blocks, prefers_blocks
 
 # For each output, and each example or column that occurs. Any other column takes only its zero in the result.

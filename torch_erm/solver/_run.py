@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 
-from .. import _arrays
-from .._arrays import Values
 from .._duality import best_bound, gap_between, rounding_allowance, stationarity
 from .._objective import Point, Start
 from .._problem import Problem, restated
+from .._support import _arrays
+from .._support._arrays import Values
 from .._survey import evaluated
 from ..errors import DivergenceError
 from ..methods._in_blocks import InBlocks

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays, _checks
 from .._loss import formulas_of, has_log_link
 from .._objective import Objective
+from .._support import _arrays, _checks
 from ..data._blocks import spans_of
 from ._result import Result
 

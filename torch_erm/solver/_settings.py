@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from torch_erm_kernels import get_backend
 
-from .. import _checks
-from .._files import FilePath
 from .._free_columns import MOST_FREE, has_few_free
 from .._logging import TensorBoardLogger
 from .._model import LinearModel
 from .._objective import Objective
 from .._penalties import Penalty
+from .._support import _checks
+from .._support._files import FilePath
 from ..samplers._base import BaseSampler
 from ._auto import suits_the_host
 from ._memory import memory_limit, room_for_blocks, whole_arrays_fit

@@ -6,10 +6,10 @@ import warnings
 
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 
-from .._files import FilePath
 from .._logging import TensorBoardLogger
 from .._model import LinearModel
 from .._problem import Problem, objective_of
+from .._support._files import FilePath
 from ..errors import ConvergenceWarning
 from ..samplers._base import BaseSampler
 from ._course import Course

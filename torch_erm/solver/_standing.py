@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from .. import _arrays
 from .._duality import (
     Bound,
     cancellation_allowance,
@@ -16,6 +15,7 @@ from .._duality import (
 )
 from .._intercept import with_best_intercept
 from .._objective import Objective, Point
+from .._support import _arrays
 from .._survey import evaluated
 from ..methods._interface import Glance, Proof
 from ._faint import gap_decides, weights_are_settled

@@ -16,10 +16,10 @@ from torch import Tensor
 from torch_erm_kernels.cpu import columns, statistics
 from torch_erm_kernels.interface import Array
 
-from .. import _arrays
 from .._loss import depends_on_residual
 from .._objective import Objective, Start
 from .._penalties import Penalty
+from .._support import _arrays
 from ..data import _in_place
 from ..data._centres import centres_for
 from ..data._operator import Operator

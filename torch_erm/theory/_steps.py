@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .. import _checks
 from .._loss import is_compiled
 from .._problem import Problem, objective_of, require_problem
+from .._support import _checks
 from ._design import Design
-from ._laws import Law
+from ._distributions import Distribution
 
 BOUNDS = ("best", "thesis")
 # The proved rate is a worst case, so only one far beyond any run counts as hopeless.
@@ -23,7 +23,7 @@ _HOPELESS_RATE = 2e-5
 
 
 class HasLaw(Protocol):
-    def _law(self) -> Law: ...
+    def _distribution(self) -> Distribution: ...
 
 
 def eso(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> Tensor:
@@ -34,8 +34,8 @@ def eso(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> Tensor:
     eigenvalue, and takes the one that allows the longer step.
     """
     require_problem(problem)
-    law = law_for(problem.num_examples, sampler)
-    return torch.from_numpy(best_eso(law, row_design(problem), ridge(problem), bound))
+    distribution = distribution_for(problem.num_examples, sampler)
+    return torch.from_numpy(best_eso(distribution, row_design(problem), ridge(problem), bound))
 
 
 def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> float:
@@ -47,9 +47,11 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     objective_of(problem).ranks.require_alone("step_size")
     require_dual_free(problem)
     require_smoothness(problem, "a safe step")
-    law, design = law_for(problem.num_examples, sampler), row_design(problem)
-    values = best_eso(law, design, ridge(problem), bound)
-    return safe_step(law, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0)
+    distribution, design = distribution_for(problem.num_examples, sampler), row_design(problem)
+    values = best_eso(distribution, design, ridge(problem), bound)
+    return safe_step(
+        distribution, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0
+    )
 
 
 def require_dual_free(problem: Problem) -> None:
@@ -78,17 +80,17 @@ def require_smoothness(problem: Problem, what: str) -> None:
         raise ValueError(f"{what} needs a bound on the loss's second derivative: {remedy}.")
 
 
-def law_for(count: int, sampler: HasLaw, what: str = "examples") -> Law:
-    if not hasattr(sampler, "_law"):
+def distribution_for(count: int, sampler: HasLaw, what: str = "examples") -> Distribution:
+    if not hasattr(sampler, "_distribution"):
         raise TypeError(f"sampler must be one of torch_erm's samplers, got {type(sampler).__name__}.")
-    law = sampler._law()
-    if len(law.probabilities) != count:
-        raise ValueError(f"sampler was made for {len(law.probabilities)} {what}, but there are {count}.")
-    return law
+    distribution = sampler._distribution()
+    if len(distribution.probabilities) != count:
+        raise ValueError(f"sampler was made for {len(distribution.probabilities)} {what}, but there are {count}.")
+    return distribution
 
 
-def require_reachable(law: Law, needed: Array | bool = True) -> None:
-    missed = (law.probabilities == 0) & needed
+def require_reachable(distribution: Distribution, needed: Array | bool = True) -> None:
+    missed = (distribution.probabilities == 0) & needed
     if missed.any():
         raise ValueError(f"sampler never draws index {missed.argmax()}, so no optimizer can converge with it.")
 
@@ -121,22 +123,24 @@ def importance_scores(problem: Problem) -> Array:
     return difficulty(problem, design, design.norms) + ridge(problem)
 
 
-def best_eso(law: Law, design: Design, ridge: float, bound: str) -> Array:
+def best_eso(distribution: Distribution, design: Design, ridge: float, bound: str) -> Array:
     _checks.choice("bound", bound, BOUNDS)
-    if law.is_serial:
+    if distribution.is_serial:
         return design.norms
-    counted = law.counting_bound(design)
+    counted = distribution.counting_bound(design)
     if bound == "thesis":
         return counted
     # One whole vector or the other: their pointwise minimum is not known to be valid.
-    drawn = law.probabilities > 0
-    return max(counted, law.spectral_bound(design), key=lambda values: safe_step(law, values, ridge, drawn))
+    drawn = distribution.probabilities > 0
+    return max(
+        counted, distribution.spectral_bound(design), key=lambda values: safe_step(distribution, values, ridge, drawn)
+    )
 
 
-def safe_step(law: Law, values: Array, ridge: float, needed: Array) -> float:
-    require_reachable(law, needed)
-    steps = law.probabilities * ridge / (values + ridge * law.repeats)
-    return float(np.min(steps, where=law.probabilities > 0, initial=1.0))
+def safe_step(distribution: Distribution, values: Array, ridge: float, needed: Array) -> float:
+    require_reachable(distribution, needed)
+    steps = distribution.probabilities * ridge / (values + ridge * distribution.repeats)
+    return float(np.min(steps, where=distribution.probabilities > 0, initial=1.0))
 
 
 def free_batch_size(design: Design, ridge: float) -> int:

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TypeAlias
 
 import torch
 
-from .errors import FormatError
+from ..errors import FormatError
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

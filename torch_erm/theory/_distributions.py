@@ -1,8 +1,8 @@
-"""Sampling laws and their ESO values.
+"""Sampling distributions and their ESO values.
 
 With ``c_j`` the count of row ``a_j`` in a batch and ``p_j`` its expectation, a vector ``v`` is an expected separable
-overapproximation (ESO) if ``E‖Σ_j c_j h_j a_j‖² <= Σ_j p_j v_j h_j²`` for every ``h``. Each law has one bound that
-counts non-zeros, and one from the spectrum, which is tighter on dense rows.
+overapproximation (ESO) if ``E‖Σ_j c_j h_j a_j‖² <= Σ_j p_j v_j h_j²`` for every ``h``. Each distribution has
+one bound that counts non-zeros, and one from the spectrum, which is tighter on dense rows.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ._design import Design
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     probabilities: Array
     size: int
 
@@ -37,13 +37,13 @@ class Law:
         """``E[c_j²] / p_j``, which is 1 unless a batch can hold an example twice."""
         return 1.0
 
-    def counted_once(self) -> Law:
-        """Return the law of the same batches with their repeats dropped."""
+    def counted_once(self) -> Distribution:
+        """Return the distribution of the same batches with their repeats dropped."""
         return self
 
 
 @dataclass(frozen=True)
-class Subsets(Law):
+class Subsets(Distribution):
     """A uniform subset of ``size`` examples."""
 
     @property
@@ -58,7 +58,7 @@ class Subsets(Law):
 
 
 @dataclass(frozen=True)
-class Independent(Law):
+class Independent(Distribution):
     """``size`` independent draws."""
 
     def counting_bound(self, design: Design) -> Array:
@@ -71,7 +71,7 @@ class Independent(Law):
     def repeats(self) -> Array:
         return 1 + (1 - 1 / self.size) * self.probabilities
 
-    def counted_once(self) -> Law:
+    def counted_once(self) -> Distribution:
         if self.is_serial:
             return self
         with np.errstate(divide="ignore"):
@@ -80,7 +80,7 @@ class Independent(Law):
 
 
 @dataclass(frozen=True)
-class AnySet(Law):
+class AnySet(Distribution):
     """Up to ``size`` distinct examples, however chosen. These bounds hold for each batch, not just on average."""
 
     def counting_bound(self, design: Design) -> Array:
@@ -99,7 +99,7 @@ class _NegativelyCorrelated(AnySet):
 
 
 @dataclass(frozen=True)
-class Changing(Law):
+class Changing(Distribution):
     """``size`` independent draws, from probabilities that change but never fall below ``probabilities``.
 
     Both bounds have the form ``v_j / p_j = ‖a_j‖² / p_j + constant``, so the smallest ``p_j`` is the worst case.
@@ -115,12 +115,12 @@ class Changing(Law):
     def repeats(self) -> Array | float:
         return 1.0 if self.is_serial else 1 + self.probabilities
 
-    def counted_once(self) -> Law:
+    def counted_once(self) -> Distribution:
         return AnySet(self.probabilities, self.size)
 
 
 @dataclass(frozen=True)
-class Buckets(Law):
+class Buckets(Distribution):
     """One example from each of ``size`` buckets; bucket ``l`` is ``members[offsets[l]:offsets[l + 1]]``."""
 
     members: Array
@@ -135,7 +135,7 @@ class Buckets(Law):
 
 
 @dataclass(frozen=True)
-class Chunks(Law):
+class Chunks(Distribution):
     """A uniform subset of ``size`` chunks; chunk ``g`` is ``range(offsets[g], offsets[g + 1])``."""
 
     offsets: Array

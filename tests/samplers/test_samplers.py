@@ -1,4 +1,4 @@
-"""What every sampler must do, whatever its law."""
+"""What every sampler must do, whatever its distribution."""
 
 import copy
 import io

@@ -1,0 +1,1 @@
+"""Checks, arrays and files, which every layer uses."""
