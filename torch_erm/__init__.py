@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .samplers._datasets import MatrixDataset as MatrixDataset
     from .samplers._draw import Draw as Draw
     from .samplers._importance import ImportanceSampler as ImportanceSampler
+    from .samplers._loader import AdaptiveLoader as AdaptiveLoader
     from .samplers._uniform import UniformSampler as UniformSampler
     from .solver._cross_validation import CrossValidation as CrossValidation
     from .solver._cross_validation import cross_validate as cross_validate
@@ -63,6 +64,7 @@ _MODULES = {
     "samplers._datasets": ["Indexed", "MatrixDataset"],
     "samplers._draw": ["Draw"],
     "samplers._importance": ["ImportanceSampler"],
+    "samplers._loader": ["AdaptiveLoader"],
     "samplers._uniform": ["UniformSampler"],
     "solver._cross_validation": ["CrossValidation", "cross_validate"],
     "solver._path": ["regularization_path"],
