@@ -9,6 +9,7 @@ taking turns every few steps, as a machine's speed can drift by more than the ar
 """
 
 import argparse
+import functools
 import itertools
 import json
 import math
@@ -30,8 +31,9 @@ BATCH = 128
 STEPS_IN_A_TURN = 20
 TIMED_STEPS = 1000
 Split = tuple[Tensor, Tensor]
-# A batch's indices, and what turns its losses into the one to send backward.
-Batch = tuple[Tensor, Callable[[Tensor], Tensor]]
+# A batch's indices, and what turns its outputs and labels into the loss to send backward.
+Loss = Callable[[Tensor, Tensor], Tensor]
+Batch = tuple[Tensor, Loss]
 Arm = Callable[[int, int], Iterator[list[Batch]]]
 
 
@@ -98,16 +100,23 @@ TASKS = {
 
 def shuffled(n: int, epochs: int) -> Iterator[list[Batch]]:
     for _ in range(epochs):
-        yield [(index, torch.mean) for index in torch.randperm(n).split(BATCH)]
+        yield [(index, F.cross_entropy) for index in torch.randperm(n).split(BATCH)]
 
 
-def adaptive(n: int, epochs: int) -> Iterator[list[Batch]]:
-    def mean_for(draw: erm.Draw) -> Callable[[Tensor], Tensor]:
-        return lambda losses: sampler.update(draw, losses) or draw.mean(losses)
+def with_track(sampler: erm.AdaptiveShuffleSampler, draw: erm.Draw, outputs: Tensor, labels: Tensor) -> Tensor:
+    return F.cross_entropy(sampler.track(outputs, draw), labels)
 
+
+def with_update(sampler: erm.AdaptiveShuffleSampler, draw: erm.Draw, outputs: Tensor, labels: Tensor) -> Tensor:
+    losses = F.cross_entropy(outputs, labels, reduction="none")
+    sampler.update(draw, losses)
+    return draw.mean(losses)
+
+
+def adaptive(loss: Callable[..., Tensor], n: int, epochs: int) -> Iterator[list[Batch]]:
     sampler = erm.AdaptiveShuffleSampler(n, BATCH)
     for _ in range(epochs):
-        yield [(draw.index, mean_for(draw)) for draw in (batch.draw for batch in sampler)]
+        yield [(draw.index, functools.partial(loss, sampler, draw)) for draw in (batch.draw for batch in sampler)]
 
 
 def infobatch(n: int, epochs: int) -> Iterator[list[Batch]]:
@@ -115,8 +124,9 @@ def infobatch(n: int, epochs: int) -> Iterator[list[Batch]]:
     those twice. The last eighth of the epochs has all the data.
     """
 
-    def mean_for(index: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        def mean(losses: Tensor) -> Tensor:
+    def mean_for(index: Tensor, weights: Tensor) -> Loss:
+        def mean(outputs: Tensor, labels: Tensor) -> Tensor:
+            losses = F.cross_entropy(outputs, labels, reduction="none")
             last_losses[index] = losses.detach()
             return (weights[index] * losses).mean()
 
@@ -133,19 +143,20 @@ def infobatch(n: int, epochs: int) -> Iterator[list[Batch]]:
 ARMS = {
     "shuffled": (shuffled, [0.4, 0.6, 1, 1.5]),
     "InfoBatch": (infobatch, [0.6, 1, 1.3]),
-    "ours": (adaptive, [0.4, 0.6, 1]),
+    "update": (functools.partial(adaptive, with_update), [0.4, 0.6, 1]),
+    "track": (functools.partial(adaptive, with_track), [0.4, 0.6, 1]),
 }
 
 
 def steps_of(task: Task, model: nn.Module, arm: Arm, epochs: int, rate: float) -> Iterator[None]:
     (X, y), optimizer = task.training, torch.optim.Adam(model.parameters(), fused=True)
     for epoch, batches in enumerate(arm(len(y), epochs)):
-        for place, (index, mean) in enumerate(batches):
+        for place, (index, loss) in enumerate(batches):
             progress = (epoch + (place + 0.5) / len(batches)) / epochs
             optimizer.param_groups[0]["lr"] = rate * min(20 * progress, 1 - progress)
             optimizer.zero_grad()
             outputs = model(task.augment(X.index_select(0, index)))
-            mean(F.cross_entropy(outputs, y[index], reduction="none")).backward()
+            loss(outputs, y[index]).backward()
             optimizer.step()
             yield
 

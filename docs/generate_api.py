@@ -33,8 +33,9 @@ SHARED = {
     "path": "A file's name.",
 }
 SECTIONS = {
-    "Samplers": "AdaptiveShuffleSampler Draw Indexed ImportanceSampler BucketSampler ChunkSampler AdaptiveSampler "
-    "UniformSampler MatrixDataset transformers.AdaptiveTrainer lightning.SamplerCallback",
+    "Samplers": "AdaptiveLoader AdaptiveShuffleSampler Draw Indexed ImportanceSampler BucketSampler ChunkSampler "
+    "AdaptiveSampler UniformSampler MatrixDataset transformers.adaptive transformers.AdaptiveTrainer "
+    "lightning.SamplerCallback",
     "Optimizers": "DFSDCA ModuleDFSDCA SDCA BlockCoordinateDescent SparseLinear TensorBoardLogger",
     "Problems and solving": "Problem solve Result LinearModel regularization_path cross_validate CrossValidation "
     "ShardedProblem load_libsvm make_uneven_rows",

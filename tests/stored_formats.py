@@ -90,13 +90,13 @@ def record_of(sampler):
 
 @contextlib.contextmanager
 def batches_trained_on():
-    batches, update = [], erm.AdaptiveShuffleSampler.update
+    batches, store = [], erm.AdaptiveShuffleSampler._store
 
     def record(sampler, draw, scores):
         batches.append(draw.index.tolist())
-        update(sampler, draw, scores)
+        store(sampler, draw, scores)
 
-    with mock.patch.object(erm.AdaptiveShuffleSampler, "update", record):
+    with mock.patch.object(erm.AdaptiveShuffleSampler, "_store", record):
         yield batches
 
 

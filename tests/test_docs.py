@@ -58,9 +58,9 @@ def test_code_blocks_run_with_every_tensor_on_a_device(device, page):
         assert run_python(0, 1, page) > 2
 
 
-def test_the_readmes_diff_changes_four_lines_and_both_loops_learn():
+def test_the_readmes_diff_changes_one_line_and_both_loops_learn():
     lines = blocks(PAGES[0], "diff")[0].splitlines()
-    assert sum(line.startswith("+") for line in lines) <= 4
+    assert sum(line.startswith("+") for line in lines) == 1
     for left_out in "+-":
         X = torch.randn(512, 4)
         model, dataset = torch.nn.Linear(4, 2), TensorDataset(X, (X[:, 0] > 0).long())

@@ -8,6 +8,7 @@ from unittest import mock
 import pytest
 import torch.distributed as dist
 
+import families
 import torch_erm as erm
 from cases import ROOT, first_release, real_data
 from ranks import results
@@ -51,6 +52,19 @@ def test_examples_use_the_public_names_alone():
 
 def test_linear_head(example):
     assert example("linear_head")["accuracy"] > 0.85
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_fine_tuning_on_a_csv_file(example, tmp_path):
+    families.model_of("bert", num_labels=2).bert.save_pretrained(tmp_path)
+    families.tokenizer().save_pretrained(tmp_path)
+    rows = [f'{2 + number % 6};"{"odd" if number % 2 else "even"}"' for number in range(200)]
+    (data := tmp_path / "data.csv").write_text("\r\n".join(["words;kind", *rows, ""]), encoding="utf-8-sig")
+    arguments = [data, "--model", tmp_path, "--out", tmp_path / "out", "--rate", 0.03, "--epochs", 6, "--text", "words"]
+    main = example("fine_tune")["main"]
+    assert main([*map(str, arguments), "--label", "kind"]) == 1
+    with pytest.raises(SystemExit, match="must name the columns 'words' and 'label'"):
+        main([*map(str, arguments)])
 
 
 def test_linear_probe(example):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
 
 from .samplers._base import BaseSampler
+from .samplers._feed import carry_over
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -30,6 +32,8 @@ class SamplerCallback(Callback):  # type: ignore[misc]
         self._is_finished = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A resumed run may be about to reload its loader, with no hook between that and the first batch.
+        trainer.fit_loop.setup_data()
         sampler = self._sampler = _sampler_of(trainer)
         stored, self._stored = self._stored, None
         if stored is None:
@@ -48,6 +52,17 @@ class SamplerCallback(Callback):  # type: ignore[misc]
         )
         sampler.set_epoch(self._epoch + self._is_finished)
         iter(trainer.fit_loop._data_fetcher)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # With reload_dataloaders_every_n_epochs, a new loader's sampler gets the scores of the last one.
+        earlier, self._sampler = self._sampler, _sampler_of(trainer)
+        if earlier is None or earlier is self._sampler:
+            return
+        if not carry_over(earlier, self._sampler):
+            warnings.warn(
+                "the reloaded loader's sampler is of another kind or size, so it starts afresh.", stacklevel=2
+            )
+        self._sampler.set_epoch(trainer.current_epoch)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self._epoch = trainer.current_epoch

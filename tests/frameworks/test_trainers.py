@@ -8,60 +8,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import torch.nn.functional as F
 
 import stored_formats
 import torch_erm as erm
+from families import join_as
 from ranks import results
-from trainers import N, fit_lightning, trainer_for, weights_of
+from trainers import fit_lightning, trainer_for, weights_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 resumes_a_trainer = pytest.mark.skipif(torch.__version__ < (2, 6), reason="Trainer refuses to on this torch")
 
 
-@pytest.mark.slow(every=4)
-@pytest.mark.parametrize(
-    ("task", "options"),
-    [("classes", {}), ("classes", {"label_smoothing_factor": 0.2}), ("regression", {}), ("labels", {}), ("causal", {})],
-)
-def test_the_first_epoch_is_the_stock_trainers_on_the_same_batches(task, options, tmp_path):
-    import transformers
-
-    class Stock(transformers.Trainer):
-        def _get_train_sampler(self, *_):
-            return [index for batch in erm.AdaptiveShuffleSampler(N, 4, seed=42) for index in batch]
-
-    ends = []
-    for kind in (Stock, None):
-        plain = {"optim": "sgd", "max_grad_norm": 0, "num_train_epochs": 1, "gradient_accumulation_steps": 5}
-        trainer = trainer_for(task, tmp_path, kind, **plain, **options)
-        if kind is Stock and task != "causal":
-            # This model takes the count of labels and ignores it, so Trainer would not divide by the accumulation.
-            trainer.model_accepts_loss_kwargs = False
-        for module in trainer.model.modules():
-            if isinstance(module, torch.nn.Dropout):
-                module.p = 0.0
-        ends.append((trainer.train().training_loss, weights_of(trainer.model), trainer.evaluate()["eval_loss"]))
-    torch.testing.assert_close(*ends, rtol=1e-4, atol=1e-6)
-
-
-@pytest.mark.parametrize("task", ["classes", "causal"])
-def test_each_examples_gradient_gets_its_weight(task, tmp_path):
-    trainer = trainer_for(task, tmp_path)
-    trainer.current_gradient_accumulation_steps = 1
-    trainer.model.eval()
-    batch = next(iter(trainer.get_train_dataloader()))
-    draw = batch.pop("torch_erm_draw")._replace(weight=torch.tensor([0.0, 3.0, 0.0, 0.0]).double())
-    ours = trainer.compute_loss(trainer.model, {**batch, "torch_erm_draw": draw})
-    labels = (batch["labels"][:, 1:] != -100).sum(1) if task == "causal" else torch.ones(4)
-    alone = trainer.model(**{name: value[1:2] for name, value in batch.items()}).loss
-    torch.testing.assert_close(ours, 3 * alone * labels[1] / labels.sum())
-
-
 def train_and_resume(rank, world_size, task, folder, steps, options):
     if world_size > 1:
-        place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1"}
-        os.environ.update({name: str(value) for name, value in place.items()})
+        join_as(rank, world_size)
     unbroken = trainer_for(task, folder, save_strategy="steps", save_steps=1, logging_steps=3, **options)
     unbroken.train()
     assert unbroken.state.log_history[-2]["sampler/variance_cut"] > 0
@@ -86,21 +46,6 @@ def test_a_resumed_trainer_ends_at_the_same_weights(task, workers, tmp_path):
 def test_two_processes_share_their_scores_and_resume(tmp_path):
     first, second = results(train_and_resume, 2, "causal", tmp_path, [6, 8], {"ddp_backend": "gloo"})
     assert first == second
-
-
-def test_another_loss_is_refused_until_its_examples_losses_are_given(tmp_path):
-    class Own(erm.transformers.AdaptiveTrainer):
-        def example_losses(self, outputs, labels):
-            return 2 * F.cross_entropy(outputs.logits, labels, reduction="none"), torch.ones(len(labels))
-
-    def doubled(outputs, labels, num_items_in_batch):
-        return 2 * F.cross_entropy(outputs.logits, labels)
-
-    with pytest.raises(ValueError, match="Override example_losses"):
-        trainer_for("classes", tmp_path, compute_loss_func=doubled).train()
-    assert trainer_for("classes", tmp_path, Own, max_steps=1).train().training_loss == pytest.approx(
-        2 * np.log(3), rel=0.05
-    )
 
 
 @pytest.mark.slow(every=3)

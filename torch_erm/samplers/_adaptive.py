@@ -23,6 +23,7 @@ from ..theory._steps import importance_scores
 from ._base import BaseSampler, Drawn
 from ._draw import Draw, check_draw
 from ._scores import NO_FEEDBACK, ColumnWatch, checked_index, largest
+from ._tracking._batch import Scorer
 
 RULES = ("residue", "importance", "exact")
 _NEVER = -1
@@ -77,7 +78,7 @@ class AdaptiveSampler(BaseSampler):
         self._floor_tree: SumTree | None = None
         self._columns = ColumnWatch()
         self._late_indices: Late[int] = Late()
-        self._late_scores: Late[int] = Late()
+        self._late_scores: Late[bool] = Late()
         self._rng = self._generator(self.rank)
         self._start_epoch(0)
 
@@ -162,21 +163,35 @@ class AdaptiveSampler(BaseSampler):
     def _share_seen(self, probabilities: Array) -> float:
         return super()._share_seen(probabilities[self.rank :: self.world_size])
 
-    def _receive(self, index: Tensor, scores: Any, serial: int) -> None:
+    def _scorer(self) -> Scorer:
+        return self._take_squared_norms
+
+    def _take_squared_norms(self, draw: Draw, squares: Tensor | Array) -> None:
+        serial = self._draws if draw.origin is None else draw.origin.serial
+        self._receive(
+            draw.index,
+            torch.as_tensor(squares, device=getattr(squares, "device", "cpu")).sqrt(),
+            serial,
+            may_overflow=True,
+        )
+
+    def _receive(self, index: Tensor, scores: Any, serial: int, may_overflow: bool = False) -> None:
         if not isinstance(scores, Tensor) or scores.is_cpu:
-            self._accept(index.numpy(force=True), scores, serial)
+            self._accept(index.numpy(force=True), scores, serial, may_overflow)
             return
         self._late_indices.send(index, serial)
-        self._late_scores.send(scores, serial)
+        self._late_scores.send(scores, may_overflow)
         self._accept_late()
 
     def _accept_late(self, *, everything: bool = False) -> None:
         queues = (queue.arrivals(everything=everything) for queue in (self._late_indices, self._late_scores))
-        for (index, serial), (scores, _) in zip(*queues, strict=True):
-            self._accept(index.numpy(), scores, serial)
+        for (index, serial), (scores, may_overflow) in zip(*queues, strict=True):
+            self._accept(index.numpy(), scores, serial, may_overflow)
 
-    def _accept(self, index: Array, scores: Any, serial: int) -> None:
+    def _accept(self, index: Array, scores: Any, serial: int, may_overflow: bool) -> None:
         values = _checks.as_floats("scores", scores)
+        if may_overflow and not np.isfinite(values).all():
+            return
         if values.shape != index.shape:
             values = _checks.non_negative_vector("scores", values, len(index))
         if self.world_size > 1:

@@ -22,6 +22,7 @@ from ._base import BaseSampler, Drawn
 from ._counts import counts_within
 from ._draw import Draw, check_draw
 from ._scores import NO_FEEDBACK, ColumnWatch, checked_index, largest
+from ._tracking._batch import Scorer
 
 # This share of the visits is spread evenly, and no example gets more than this multiple of the mean.
 _EVEN_SHARE = 0.15
@@ -39,18 +40,19 @@ class AdaptiveShuffleSampler(BaseSampler):
     """Shuffling that visits hard examples more often, and easy ones less. It has nothing to tune::
 
         for draw, (x, target) in DataLoader(Indexed(dataset), batch_sampler=sampler):
-            losses = F.cross_entropy(model(x), target, reduction="none")
-            sampler.update(draw, losses)
-            draw.mean(losses).backward()
+            F.cross_entropy(sampler.track(model(x), draw), target).backward()
 
     The first pass over the data is a plain shuffle. Each later epoch is planned at its first batch, from the square
-    roots of the scores so far, and ``draw.mean`` undoes the uneven visits.
+    roots of the scores so far. ``track`` scores the examples and undoes the uneven visits. If you have a loss for each
+    example, ``update`` and ``draw.mean`` do the same.
 
     Args:
         num_samples: The examples in an epoch, over all ranks; by default as many as there are. Fewer give shorter
             epochs, which mostly leave out the easy ones.
         process_group: The ranks that share their scores once an epoch. By default all, if ``world_size`` is above 1.
     """
+
+    _state_version = 2
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class AdaptiveShuffleSampler(BaseSampler):
     ) -> None:
         super().__init__(num_examples, batch_size, seed, rank, world_size, num_samples)
         self._group = process_group
+        self._num_batches = len(self)
         # As they stood when the present plan was made. An age counts the epochs since the last score.
         self._scores = np.full(self.num_examples, _NONE)
         self._ages = np.zeros(self.num_examples, np.int32)
@@ -75,6 +78,8 @@ class AdaptiveShuffleSampler(BaseSampler):
         self._feedback = self._no_feedback()
         self._plan: tuple[Array, Array] | None = None
         self._columns = ColumnWatch()
+        # Whether track has given any score, and whether it had when the present plan was made.
+        self._has_gradient_scores = self._plans_from_gradients = False
 
     @property
     def probabilities(self) -> Tensor:
@@ -97,17 +102,35 @@ class AdaptiveShuffleSampler(BaseSampler):
         else:
             # Bad ones are marked here, and reported when the epoch ends.
             values = torch.where(scores >= 0, scores.detach().float(), torch.inf).view(count)
-        if count != self._size:
-            raise ValueError(f"draw has {count} examples, but this sampler's batches have {self._size}.")
-        epoch, position = divmod(int(draw.origin.serial), len(self))
+        self._store(draw, values if isinstance(values, Tensor) else values.clip(max=_LARGEST))
+
+    def _scorer(self) -> Scorer:
+        return self._take_squared_norms
+
+    def _take_squared_norms(self, draw: Draw, squares: Tensor | Array) -> None:
+        self._has_gradient_scores = True
+        if draw.origin is not None:
+            self._store(draw, squares)
+            return
+        values = _checks.as_array("scores", squares)
+        if (is_known := values != _NONE).any():
+            self.set_scores(draw.index.numpy(force=True)[is_known], values[is_known])
+
+    def _store(self, draw: Draw, values: Tensor | Array) -> None:
+        origin = draw.origin
+        assert origin is not None
+        if len(values) != self._size:
+            raise ValueError(f"draw has {len(values)} examples, but this sampler's batches have {self._size}.")
+        epoch, position = divmod(int(origin.serial), self._num_batches)
         if epoch != self._planned_epoch:
             return
-        if isinstance(values, Tensor):
-            self._feedback = self._feedback.to(values.device)
-            self._feedback[position, int(draw.origin.rank)] = values
+        if isinstance(values, np.ndarray):
+            if not self._feedback.is_cpu:
+                self._feedback = self._feedback.cpu()
+            self._feedback.numpy()[position, int(origin.rank)] = values
         else:
-            self._feedback = self._feedback.cpu()
-            self._feedback.numpy()[position, int(draw.origin.rank)] = values.clip(max=_LARGEST)
+            self._feedback = self._feedback.to(values.device)
+            self._feedback[position, int(origin.rank)] = values
 
     def set_scores(self, index: Any, scores: Any) -> None:
         """Set the ``scores`` of the examples in ``index``, from the next epoch on. Give all ranks the same."""
@@ -129,9 +152,13 @@ class AdaptiveShuffleSampler(BaseSampler):
             if bool((self._feedback != _NONE).any()):
                 raise RuntimeError(f"the sampler has world_size={self.world_size}, but there is no process group.")
             return
-        shared = self._feedback.to(device_for(self._feedback, self._group), copy=True)
+        flags = self._feedback.new_tensor([self._has_gradient_scores, bool(self._history.counts)])
+        shared = torch.cat([self._feedback.flatten(), flags]).to(device_for(self._feedback, self._group))
         dist.all_reduce(shared, dist.ReduceOp.MAX, self._group)
-        self._feedback.copy_(shared)
+        self._feedback.copy_(shared[:-2].view_as(self._feedback))
+        self._has_gradient_scores, has_counts = map(bool, shared[-2:].tolist())
+        if has_counts:
+            self._history.counts.average_over(self._group)
 
     def metrics(self) -> dict[str, float | Tensor]:
         """``variance_cut`` takes this epoch's scores for squared gradient norms, as losses roughly are."""
@@ -156,14 +183,31 @@ class AdaptiveShuffleSampler(BaseSampler):
             if after.origin is None or int(after.origin.serial) // len(self) != self._planned_epoch:
                 raise ValueError("after must be a draw of this sampler's latest epoch.")
             state["epoch"], state["position"] = divmod(int(after.origin.serial) + 1, len(self))
+        added = {
+            "counts": self._history.counts.state_dict(),
+            "has_gradient_scores": self._has_gradient_scores,
+            "plans_from_gradients": self._plans_from_gradients,
+        }
+        # A state that version 1 can hold is written in version 1, which earlier releases read too.
+        state |= added if any(added.values()) else {"version": 1}
         return state | {"plans": self._plans, "planned_epoch": self._planned_epoch, "feedback": self._feedback}
 
+    def _join(self, group: dist.ProcessGroup) -> None:
+        """Follow the first rank's seed, and share scores, for ranks that a framework deals one stream out to."""
+        seeds = [self.seed]
+        dist.broadcast_object_list(seeds, group=group)
+        self._group = group
+        self.seed = seeds[0]
+        self._plan = self._block = None
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_group": None}
+        return {**vars(self), "_group": None, "_on_reader": None}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         scores, ages, given = (np.array(_checks.as_array(name, state[name])) for name in ("scores", "ages", "given"))
         fits = scores.shape == ages.shape == given.shape == self._scores.shape and np.isfinite([scores, given]).all()
+        if state["version"] > 1 and "counts" not in state:
+            raise ValueError("sampler state is damaged: it has version 2, but the entries of version 1.")
         if not fits or state["feedback"].shape != self._feedback.shape:
             raise ValueError("sampler state is damaged: its scores do not fit this sampler.")
         self._scores = scores
@@ -171,6 +215,9 @@ class AdaptiveShuffleSampler(BaseSampler):
         self._given = given
         self._feedback = state["feedback"].to("cpu", torch.float32, copy=True)
         self._plans = state["plans"]
+        self._history.counts.load_state_dict(state.get("counts", {}))
+        self._has_gradient_scores = state.get("has_gradient_scores", False)
+        self._plans_from_gradients = state.get("plans_from_gradients", False)
         self._planned_epoch = state["planned_epoch"]
         self._plan = None
 
@@ -203,6 +250,7 @@ class AdaptiveShuffleSampler(BaseSampler):
             warnings.warn(NO_FEEDBACK.format(name=type(self).__name__), stacklevel=2)
         self._given = np.full(self.num_examples, _NONE)
         self._feedback = self._no_feedback()
+        self._plans_from_gradients = self._has_gradient_scores
         self._plans += 1
         self._planned_epoch = epoch
         self._plan = None
@@ -228,8 +276,19 @@ class AdaptiveShuffleSampler(BaseSampler):
                 self._plan = order[np.arange(part * length, (part + 1) * length) % n], np.full(n, length / n)
             else:
                 counts = self._expected_visits(length)
-                self._plan = planning.visits(counts, length, (self.seed, epoch))[0], counts
+                self._plan = self._rounded(counts, length, epoch), counts
         return self._plan
+
+    def _rounded(self, counts: Array, length: int, epoch: int) -> Array:
+        """Return the visits in order. Rounding runs along the examples, so its errors cancel among neighbours."""
+        if not self._plans_from_gradients:
+            return planning.visits(counts, length, (self.seed, epoch))[0]
+        # With neighbours of like weight, and none from the data's own order, each epoch's weights add up evenly.
+        shuffled = self._generator(epoch, 0).permutation(len(counts))
+        levels = (counts * (255 / counts.max())).astype(np.uint8)
+        order: Array = shuffled[np.argsort(levels[shuffled], kind="stable")]
+        visits: Array = order[planning.visits(counts[order], length, (self.seed, epoch))[0]]
+        return visits
 
     def _expected_visits(self, length: int) -> Array:
         n, is_scored = self.num_examples, self._scores != _NONE

@@ -4,25 +4,33 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import FrameType
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch.utils.data import BatchSampler, Sampler
 
 from torch_erm_kernels import Batches
 from torch_erm_kernels.interface import Array
 
 from .._support import _checks
+from .._support._compiling import outside_graphs
 from ..theory._distributions import Distribution
-from ._draw import IndexList, Origin
+from ._accelerate import Reader, reader_of
+from ._draw import Draw, IndexList, Origin, check_draw
+from ._tracking._batch import Examples, History, Scorer, TrackedBatch
+from ._tracking._outputs import track_output
 
-STATE_VERSION = 1
+Output = TypeVar("Output")
+
 # Draws are made this many at a time, each block from a seed of its own, so any position can be reached at once.
 _BLOCK = 1 << 16
+# A loop may gather this many forward passes before one backward pass.
+_MOST_FORWARD_PASSES = 100
 
 
 class Drawn(NamedTuple):
@@ -51,6 +59,12 @@ class BaseSampler(Sampler[list[int]]):
     _exclusive: ClassVar[bool] = False
     # The arrays that define the distribution. They are never changed in place, so a state can hold them without a copy.
     _distribution_arrays: ClassVar[tuple[str, ...]] = ()
+    # The epoch and position that the loop has reached, where its loader has read further and tells us.
+    _trained_place: tuple[int, int] | None = None
+    _is_restored = False
+    _state_version: ClassVar[int] = 1
+    # Told when Accelerate starts to read, before the first batch is drawn.
+    _on_reader: Callable[[Reader], None] | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if args and isinstance(args[0], Sampler):
@@ -83,6 +97,7 @@ class BaseSampler(Sampler[list[int]]):
         self._keep_position = False
         self._newest_pass = 0
         self._block: tuple[tuple[int, int], Drawn] | None = None
+        self._history = History()
 
     @property
     def probabilities(self) -> Tensor:
@@ -99,6 +114,41 @@ class BaseSampler(Sampler[list[int]]):
         """This sampler. Lightning and Accelerate call ``set_epoch`` on ``batch_sampler.sampler``."""
         return self
 
+    def track(self, output: Output, draw: Draw) -> Output:
+        """Return the model's ``output``, with each row's gradient set to be multiplied by its ``draw.weight``.
+
+        The loss stays your own, a plain mean over the batch. An adaptive sampler takes the norm of each row's gradient
+        for the example's score. No device is waited for. ``backward()`` raises if the loss also reaches a parameter by
+        another way, or gets the weights twice.
+
+        Args:
+            output: A tensor with a row for each example, in the draw's order, or a tuple or mapping of such tensors.
+        """
+        # Leaving a compiled region takes time, also where there is none.
+        tracked: Output = (self._track_outside_graphs if is_compiling() else self._track)(output, draw)
+        return tracked
+
+    def _track(self, output: Any, draw: Draw) -> Any:
+        if type(draw) is not Draw or draw.origin is None or draw.origin.num_examples != self.num_examples:
+            check_draw(draw, self.num_examples)
+        history = self._history
+        waiting = history.batches_without_gradient = history.batches_without_gradient + torch.is_grad_enabled()
+        if waiting > 2 and waiting > min(len(self), _MOST_FORWARD_PASSES):
+            history.warn_once(
+                "no gradient has reached the tracked outputs of many batches in a row, so no weights were applied. "
+                "Compute the loss from what track returns."
+            )
+        return track_output(output, TrackedBatch(Examples(draw), self._scorer(), history))
+
+    _track_outside_graphs = outside_graphs(_track)
+
+    def _tracked_batch(self, examples: Examples, model: torch.nn.Module | None = None) -> TrackedBatch:
+        return TrackedBatch(examples, self._scorer(), self._history, model)
+
+    def _scorer(self) -> Scorer | None:
+        """Return what takes the squared norms of the tracked gradients, if this sampler has a use for them."""
+        return None
+
     def metrics(self) -> dict[str, float | Tensor]:
         """Return what ``TensorBoardLogger`` records. ``share_seen`` is that of the examples in an epoch."""
         probabilities = self.probabilities
@@ -109,7 +159,11 @@ class BaseSampler(Sampler[list[int]]):
 
     def set_epoch(self, epoch: int) -> None:
         """Give the next pass the number ``epoch``. Naming the current epoch keeps the position within it."""
-        if _checks.integer("epoch", epoch, 0) != self._epoch:
+        self._return_to_trained_place()
+        if self._is_restored and epoch == 0 and (reader := reader_of(self)):
+            # Accelerate counts epochs for itself, from 0 in a new process, and tells us as each pass starts.
+            reader.loader.iteration = self._epoch
+        elif _checks.integer("epoch", epoch, 0) != self._epoch:
             self._start_epoch(int(epoch))
         self._keep_position = True
 
@@ -119,11 +173,17 @@ class BaseSampler(Sampler[list[int]]):
     def __iter__(self) -> Iterator[list[int]]:
         # A generator, so that nothing happens before the first next(): DataLoader makes iterators that it never uses.
         _warn_if_batched_again(self, sys._getframe(1))
+        self._return_to_trained_place()
+        self._is_restored = False
+        reader = reader_of(self)
+        if reader and self._on_reader:
+            self._on_reader(reader)
         if self._position and not self._keep_position:
             self._start_epoch(self._epoch + 1)
         self._keep_position = False
         self._newest_pass = this_pass = self._newest_pass + 1
         epoch, position, length = self._epoch, self._position, len(self)
+        start, ahead = position, reader.batches_ahead if reader else 0
         while position < length:
             serial = self._serial(epoch, position)
             for index, inverse_p in self._batches_from(epoch, position):
@@ -132,7 +192,7 @@ class BaseSampler(Sampler[list[int]]):
                 batch._origin = Origin(self.num_examples, serial, self.rank, self.world_size, self._exclusive)
                 position, serial = position + 1, serial + 1
                 if this_pass == self._newest_pass and epoch == self._epoch:
-                    self._position = position
+                    self._position = max(position - ahead, start)
                     self._keep_position = False
                 yield batch
         if (this_pass, epoch) == (self._newest_pass, self._epoch):
@@ -141,14 +201,15 @@ class BaseSampler(Sampler[list[int]]):
     def state_dict(self) -> dict[str, Any]:
         """Return what a sampler of the same kind and size needs to go on with this stream."""
         arrays = {name: torch.from_numpy(getattr(self, f"_{name}")) for name in self._distribution_arrays}
-        place = {"seed": self.seed, "epoch": self._epoch, "position": self._position}
+        epoch, position = self._trained_place or (self._epoch, self._position)
+        place = {"seed": self.seed, "epoch": epoch, "position": position}
         signature = {key: value for key, value in self._signature().items() if value is not None}
-        return {"version": STATE_VERSION, **signature, **place, **arrays}
+        return {"version": self._state_version, **signature, **place, **arrays}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a ``state`` that a sampler of the same kind and size has given, in mid-epoch too."""
-        if state.get("version") != STATE_VERSION:
-            raise ValueError(f"sampler state has version {state.get('version')}; this release reads {STATE_VERSION}.")
+        if (version := state.get("version")) not in range(1, self._state_version + 1):
+            raise ValueError(f"sampler state has version {version}; this release reads up to {self._state_version}.")
         for key, own in self._signature().items():
             if state.get(key) != own:
                 raise ValueError(f"sampler state has {key}={state.get(key)!r}, but this sampler has {own!r}.")
@@ -156,7 +217,8 @@ class BaseSampler(Sampler[list[int]]):
         self.seed = state["seed"]
         self._epoch = state["epoch"]
         self._position = state["position"]
-        self._keep_position = True
+        self._trained_place = None
+        self._keep_position = self._is_restored = True
         self._block = None
         self._newest_pass += 1
 
@@ -201,6 +263,15 @@ class BaseSampler(Sampler[list[int]]):
 
     def _serial(self, epoch: int, position: int) -> int:
         return epoch * len(self) + position
+
+    def _coming_epoch(self) -> int:
+        """Return the number that the next pass will have."""
+        epoch, position = self._trained_place or (self._epoch, self._position)
+        return epoch + bool(position and not self._keep_position)
+
+    def _return_to_trained_place(self) -> None:
+        if self._trained_place is not None:
+            (self._epoch, self._position), self._trained_place = self._trained_place, None
 
     def _start_epoch(self, epoch: int) -> None:
         self._epoch = epoch

@@ -12,8 +12,10 @@ from torch import Tensor
 from torch_erm_kernels.interface import Array
 
 from .._support._arrays import arriving, working_dtype
+from ._tracking._graph import Mark, Role, edge_of
 
 _mean_is_in_use = False
+_WEIGHTED_MEAN = Mark("draw.mean", Role.WEIGHTED)
 
 
 class _AlsoFromFields(type):
@@ -75,10 +77,17 @@ class Draw(_DrawFields, metaclass=_AlsoFromFields):
         if losses.dtype == torch.float32 and losses.is_cpu and self.weight.is_cpu and not self.weight.requires_grad:
             # On a small network, each further operation is a few percent of a step.
             shares = torch.from_numpy(np.divide(self.weight.numpy(), count, dtype=np.float32))
-            return shares.dot(losses if losses.ndim == 1 else losses[:, 0])
+            return _marked(shares.dot(losses if losses.ndim == 1 else losses[:, 0]))
         # A large weight could overflow in half precision.
         dtype = torch.promote_types(losses.dtype, torch.float32)
-        return (arriving(self.weight, losses.device, dtype) * losses.reshape(count)).mean().to(losses.dtype)
+        return _marked((arriving(self.weight, losses.device, dtype) * losses.reshape(count)).mean().to(losses.dtype))
+
+
+def _marked(mean: Tensor) -> Tensor:
+    """Let ``track`` see that these losses have had their weights."""
+    if not torch.compiler.is_compiling() and mean.grad_fn is not None:
+        edge_of(mean).set_mark(_WEIGHTED_MEAN)
+    return mean
 
 
 def mean_is_in_use() -> bool:

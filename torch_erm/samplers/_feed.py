@@ -1,21 +1,33 @@
-"""A sampler as an optimizer drives it, without a DataLoader."""
+"""A sampler as an optimizer or a Trainer drives it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_erm_kernels.interface import Array
 
 from ._adaptive import AdaptiveSampler
 from ._base import BaseSampler, Drawn
+from ._tracking._batch import Examples, TrackedBatch
+from ._tracking._counts import MeanCounts
 
 
 def signature_of(sampler: BaseSampler) -> dict[str, Any]:
     """Return what stored state must agree on."""
     return {key: value for key, value in sampler._signature().items() if value is not None}
+
+
+def carry_over(earlier: BaseSampler, sampler: BaseSampler) -> bool:
+    """Give a rebuilt sampler the scores that its predecessor has gathered. Return whether it could take them."""
+    if sampler._scorer() is None:
+        # Its probabilities are the user's, who may have changed them on purpose.
+        return True
+    if fits := signature_of(earlier) == signature_of(sampler):
+        sampler.load_state_dict(earlier.state_dict())
+    return fits
 
 
 def take(sampler: BaseSampler, num_batches: int) -> Iterator[Drawn]:
@@ -29,6 +41,14 @@ def take(sampler: BaseSampler, num_batches: int) -> Iterator[Drawn]:
 def give_scores(sampler: AdaptiveSampler, index: Tensor, scores: Tensor, serial: int | None = None) -> None:
     """Record feedback on the draw with this serial number; by default, on the latest."""
     sampler._receive(index, scores, sampler._draws if serial is None else serial)
+
+
+def tracked_batch(sampler: BaseSampler, examples: Examples, model: nn.Module | None) -> TrackedBatch:
+    return sampler._tracked_batch(examples, model)
+
+
+def mean_counts(sampler: BaseSampler) -> MeanCounts:
+    return sampler._history.counts
 
 
 def plan_epoch(sampler: AdaptiveSampler, scores: Array) -> Array:

@@ -14,7 +14,10 @@ from torch_erm_kernels.interface import Array
 from .._support import _checks
 from ._draw import mean_is_in_use
 
-NO_FEEDBACK = "{name} has had no scores in two epochs, so its sampling is uniform. Call sampler.update(draw, losses)."
+NO_FEEDBACK = (
+    "{name} has had no scores in two epochs, so its sampling is uniform. Call sampler.update(draw, losses) or "
+    "sampler.track(output, draw), or give AdaptiveLoader the module that the loop calls."
+)
 
 
 class ColumnWatch:
