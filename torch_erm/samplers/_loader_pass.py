@@ -152,7 +152,7 @@ class _UntrackedSteps:
             self._backward_passes, self._steps = backward_passes, 0
             self.close()
         elif not self._hooks:
-            note = unserializable_hook(lambda _: setattr(self, "_has_gradient", True))  # type: ignore[no-untyped-call]
+            note = unserializable_hook(lambda _: setattr(self, "_has_gradient", True))
             self._hooks = [each.register_hook(note) for each in self._model.parameters() if _is_trained(each)]
         self._steps += self._has_gradient and bool(self._hooks)
         self._has_gradient = False
