@@ -26,6 +26,8 @@ class TensorBoardLogger:
     one, a call costs a few passes over the data, so call it once an epoch. ``log10_gap`` is also
     ``convergence/log10_gap``, the chart that TensorBoard opens on. A sampler has ``share_seen`` and, if it follows
     feedback, ``variance_cut``: how many times smaller than uniform sampling's it makes the gradient's mean square.
+    ``AdaptiveShuffleSampler`` adds ``expected_speedup``, and with lengths ``padding_share`` and
+    ``speedup_from_lengths``.
 
     Args:
         writer: A ``SummaryWriter``.

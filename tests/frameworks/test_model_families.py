@@ -40,7 +40,7 @@ def check_later_epochs(family, folder, world_size=1, **options):
     if data not in ("text", "packed"):
         # These models take the count of labels and ignore it, so Trainer would not divide by the accumulation.
         ours.model_accepts_loss_kwargs = False
-    gradients, losses = (each[1:] for each in still_epochs(ours, hard_score=16))
+    gradients, losses = (each[1:] for each in still_epochs(ours, hard_score=36))
     assert not any("sampler/loss_is_of_skewed_batches" in entry for entry in ours.state.log_history)
     (full,), (loss,) = in_one_batch([example_of(data, number) for number in range(N)])
     # The second half is visited three times as often as the first.

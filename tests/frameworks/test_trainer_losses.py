@@ -39,7 +39,7 @@ def check(family, folder, kind=AdaptiveTrainer, stock=transformers.Trainer, mode
 
 def check_unbiased(kind, family, folder, stock=transformers.Trainer, **options):
     ours = trainer_of(kind, family, folder, num_train_epochs=9, **options)
-    gradients, losses = still_epochs(ours, hard_score=16)
+    gradients, losses = still_epochs(ours, hard_score=36)
     (full,), _ = still_epochs(
         trainer_of(
             stock,
@@ -124,7 +124,7 @@ def test_an_overridden_compute_loss(order, tmp_path):
     check("bert", tmp_path, kind, stock)
     check_unbiased(kind, "bert", tmp_path, stock)
     trainer = trainer_of(kind, "bert", tmp_path, num_train_epochs=2)
-    still_epochs(trainer, hard_score=16)
+    still_epochs(trainer, hard_score=36)
     assert ["sampler/loss_is_of_skewed_batches" in entry for entry in trainer.state.log_history[:2]] == [False, True]
 
 
@@ -167,7 +167,7 @@ def test_the_logged_loss_is_the_same_in_every_epoch_where_rows_have_few_labels_o
     options = {"num_train_epochs": 4, "per_device_train_batch_size": 16}
     trainer = trainer_of(AdaptiveTrainer, family, tmp_path, examples=examples, **options)
     _, losses = still_epochs(trainer)
-    assert trainer.sampler.probabilities[1::2].mean() > 5 * trainer.sampler.probabilities[::2].mean()
+    assert trainer.sampler.probabilities[1::2].mean() > 4 * trainer.sampler.probabilities[::2].mean()
     torch.testing.assert_close(losses, losses[:1].expand(4), rtol=0.05, atol=0)
 
 

@@ -160,7 +160,7 @@ def test_a_model_that_returns_its_mean_over_tokens_gets_the_full_gradient():
         model.zero_grad()
         for batch in loader:
             model(*batch)["loss"].backward()
-        loader.batch_sampler.set_scores(range(N), [1] * (N // 2) + [16] * (N // 2))
+        loader.batch_sampler.set_scores(range(N), [1] * (N // 2) + [36] * (N // 2))
     torch.testing.assert_close(model.weight.grad / len(loader), full, rtol=0.1, atol=0)
 
 

@@ -19,21 +19,13 @@ from .._support import _checks
 from ..data._ranks import device_for
 from ..theory._distributions import Changing, Distribution
 from ._base import BaseSampler, Drawn
-from ._counts import counts_within
 from ._draw import Draw, check_draw
+from ._lengths import Lengths
 from ._scores import NO_FEEDBACK, ColumnWatch, checked_index, largest
 from ._tracking._batch import Scorer
+from ._visit_plan import EVEN_SHARE, EVEN_SHARE_FOR_GRADIENTS, LEAST_VISITS, NONE, expected_visits, stratified_visits
 
-# This share of the visits is spread evenly, and no example gets more than this multiple of the mean.
-_EVEN_SHARE = 0.15
-_MOST_VISITS = 4
-# An example that has had no score for so many passes' worth of examples is certain to come.
-_PATIENCE = 6
-# Such examples take at most this share of an epoch, the longest waiting first.
-_OVERDUE_SHARE = 0.5
 _LARGEST = float(np.finfo(np.float32).max)
-# In place of a score that has not come.
-_NONE = -1.0
 
 
 class AdaptiveShuffleSampler(BaseSampler):
@@ -49,6 +41,8 @@ class AdaptiveShuffleSampler(BaseSampler):
     Args:
         num_samples: The examples in an epoch, over all ranks; by default as many as there are. Fewer give shorter
             epochs, which mostly leave out the easy ones.
+        lengths: Each example's length, such as its tokens. Batches then hold examples of like length, in random order,
+            and of two equally hard examples the shorter is visited more often. Give all ranks the same.
         process_group: The ranks that share their scores once an epoch. By default all, if ``world_size`` is above 1.
     """
 
@@ -64,17 +58,23 @@ class AdaptiveShuffleSampler(BaseSampler):
         world_size: int = 1,
         num_samples: int | None = None,
         process_group: dist.ProcessGroup | None = None,
+        lengths: Any = None,
     ) -> None:
         super().__init__(num_examples, batch_size, seed, rank, world_size, num_samples)
         self._group = process_group
         self._num_batches = len(self)
+        self._lengths = None if lengths is None else Lengths(lengths, self.num_examples)
+        # The batches in a row that make one step, and how many the present plan has grouped by length, if any.
+        self._step_ranks = self.world_size
+        self._grouped_ranks = 0 if lengths is None else self.world_size
+        self._plan_metrics: dict[str, float] | None = None
         # As they stood when the present plan was made. An age counts the epochs since the last score.
-        self._scores = np.full(self.num_examples, _NONE)
+        self._scores = np.full(self.num_examples, NONE)
         self._ages = np.zeros(self.num_examples, np.int32)
         self._plans = 0
         self._planned_epoch = -1
         # Since then: scores that were set by index, and one for each place in the plan, on the device it came from.
-        self._given = np.full(self.num_examples, _NONE)
+        self._given = np.full(self.num_examples, NONE)
         self._feedback = self._no_feedback()
         self._plan: tuple[Array, Array] | None = None
         self._columns = ColumnWatch()
@@ -113,7 +113,7 @@ class AdaptiveShuffleSampler(BaseSampler):
             self._store(draw, squares)
             return
         values = _checks.as_array("scores", squares)
-        if (is_known := values != _NONE).any():
+        if (is_known := values != NONE).any():
             self.set_scores(draw.index.numpy(force=True)[is_known], values[is_known])
 
     def _store(self, draw: Draw, values: Tensor | Array) -> None:
@@ -142,14 +142,14 @@ class AdaptiveShuffleSampler(BaseSampler):
     def hardest(self, count: int) -> Tensor:
         """Return the ``count`` examples with the highest latest scores, in order. Wrong labels tend to be here."""
         fresh = self._fresh_scores()
-        return largest(np.where(fresh == _NONE, self._scores, fresh), count)
+        return largest(np.where(fresh == NONE, self._scores, fresh), count)
 
     def exchange(self) -> None:
         """Share this epoch's scores among the ranks now, so that one rank's state serves all. Call it on every rank."""
         if self._group is None and self.world_size == 1:
             return
         if not (dist.is_available() and dist.is_initialized()):
-            if bool((self._feedback != _NONE).any()):
+            if bool((self._feedback != NONE).any()):
                 raise RuntimeError(f"the sampler has world_size={self.world_size}, but there is no process group.")
             return
         flags = self._feedback.new_tensor([self._has_gradient_scores, bool(self._history.counts)])
@@ -161,13 +161,23 @@ class AdaptiveShuffleSampler(BaseSampler):
             self._history.counts.average_over(self._group)
 
     def metrics(self) -> dict[str, float | Tensor]:
-        """``variance_cut`` takes this epoch's scores for squared gradient norms, as losses roughly are."""
+        """Also ``expected_speedup``: how many times as soon as shuffling this epoch lowers the training loss.
+
+        That is the root of ``variance_cut``, times any ``speedup_from_lengths``. ``variance_cut`` takes
+        this epoch's scores for squared gradient norms, as those from ``track`` are, and losses roughly.
+        """
         (members, counts), scores = self._planned(), self._feedback.cpu().numpy().reshape(-1)
-        metrics = super().metrics() | {"share_seen": float(np.count_nonzero(np.bincount(members))) / len(counts)}
+        if self._plan_metrics is None:
+            self._plan_metrics = {"share_seen": float(np.count_nonzero(np.bincount(members))) / len(counts)}
+            if self._lengths is not None:
+                self._plan_metrics |= self._lengths.metrics(members, self._size)
+        metrics = super().metrics() | self._plan_metrics
         is_known = (scores > 0) & (scores < np.inf)
         if is_known.any():
             weights = counts.mean() / counts[members[is_known]]
-            metrics["variance_cut"] = float((weights * scores[is_known]).sum() / (weights**2 * scores[is_known]).sum())
+            cut = float((weights * scores[is_known]).sum() / (weights**2 * scores[is_known]).sum())
+            metrics["variance_cut"] = cut
+            metrics["expected_speedup"] = cut**0.5 * self._plan_metrics.get("speedup_from_lengths", 1.0)
         return metrics
 
     def state_dict(self, *, after: Draw | None = None) -> dict[str, Any]:
@@ -184,6 +194,8 @@ class AdaptiveShuffleSampler(BaseSampler):
                 raise ValueError("after must be a draw of this sampler's latest epoch.")
             state["epoch"], state["position"] = divmod(int(after.origin.serial) + 1, len(self))
         added = {
+            "lengths_digest": None if self._lengths is None else self._lengths.digest,
+            "grouped_ranks": self._grouped_ranks,
             "counts": self._history.counts.state_dict(),
             "has_gradient_scores": self._has_gradient_scores,
             "plans_from_gradients": self._plans_from_gradients,
@@ -197,6 +209,7 @@ class AdaptiveShuffleSampler(BaseSampler):
         seeds = [self.seed]
         dist.broadcast_object_list(seeds, group=group)
         self._group = group
+        self._step_ranks = dist.get_world_size(group)
         self.seed = seeds[0]
         self._plan = self._block = None
 
@@ -208,6 +221,10 @@ class AdaptiveShuffleSampler(BaseSampler):
         fits = scores.shape == ages.shape == given.shape == self._scores.shape and np.isfinite([scores, given]).all()
         if state["version"] > 1 and "counts" not in state:
             raise ValueError("sampler state is damaged: it has version 2, but the entries of version 1.")
+        digest = state.get("lengths_digest")
+        if digest is not None and (self._lengths is None or digest != self._lengths.digest):
+            own = "none" if self._lengths is None else "others"
+            raise ValueError(f"sampler state was made with lengths, but this sampler has {own}.")
         if not fits or state["feedback"].shape != self._feedback.shape:
             raise ValueError("sampler state is damaged: its scores do not fit this sampler.")
         self._scores = scores
@@ -215,6 +232,8 @@ class AdaptiveShuffleSampler(BaseSampler):
         self._given = given
         self._feedback = state["feedback"].to("cpu", torch.float32, copy=True)
         self._plans = state["plans"]
+        # A state without lengths finishes its epoch without them.
+        self._grouped_ranks = state.get("grouped_ranks", 0)
         self._history.counts.load_state_dict(state.get("counts", {}))
         self._has_gradient_scores = state.get("has_gradient_scores", False)
         self._plans_from_gradients = state.get("plans_from_gradients", False)
@@ -222,11 +241,11 @@ class AdaptiveShuffleSampler(BaseSampler):
         self._plan = None
 
     def _distribution(self) -> Distribution:
-        least = _EVEN_SHARE * (1 - _OVERDUE_SHARE) * self._global_size / self.num_examples
+        least = LEAST_VISITS * self._global_size / self.num_examples
         return Changing(np.full(self.num_examples, least), self._global_size)
 
     def _no_feedback(self) -> Tensor:
-        return torch.full((len(self), self.world_size, self._size), _NONE, dtype=torch.float32, device="cpu")
+        return torch.full((len(self), self.world_size, self._size), NONE, dtype=torch.float32, device="cpu")
 
     def _draw(self, epoch: int, first: int, count: int) -> Drawn:
         if epoch != self._planned_epoch:
@@ -243,59 +262,50 @@ class AdaptiveShuffleSampler(BaseSampler):
             warnings.warn(
                 f"{bad} of the last epoch's scores were negative or not finite, and are ignored.", stacklevel=2
             )
-        self._scores = np.where(fresh == _NONE, self._scores, fresh)
-        self._ages = np.where(fresh == _NONE, self._ages + 1, 0).astype(np.int32)
+        self._scores = np.where(fresh == NONE, self._scores, fresh)
+        self._ages = np.where(fresh == NONE, self._ages + 1, 0).astype(np.int32)
         # After two epochs, as a first one may have been a mere look at a batch.
-        if self._plans == 2 and (self._scores == _NONE).all():
+        if self._plans == 2 and (self._scores == NONE).all():
             warnings.warn(NO_FEEDBACK.format(name=type(self).__name__), stacklevel=2)
-        self._given = np.full(self.num_examples, _NONE)
+        self._given = np.full(self.num_examples, NONE)
         self._feedback = self._no_feedback()
         self._plans_from_gradients = self._has_gradient_scores
+        self._grouped_ranks = 0 if self._lengths is None else self._step_ranks
         self._plans += 1
         self._planned_epoch = epoch
         self._plan = None
 
     def _fresh_scores(self) -> Array:
         scores, n = self._feedback.cpu().numpy().reshape(-1), self.num_examples
-        is_known = (scores != _NONE) & (scores < np.inf)
+        is_known = (scores != NONE) & (scores < np.inf)
         if not is_known.any():
             return self._given
         members = self._planned()[0][is_known]
         visits = np.bincount(members, minlength=n)
-        means = np.where(visits > 0, np.bincount(members, scores[is_known], n) / visits.clip(min=1), _NONE)
-        return np.where(self._given == _NONE, means, self._given)
+        means = np.where(visits > 0, np.bincount(members, scores[is_known], n) / visits.clip(min=1), NONE)
+        return np.where(self._given == NONE, means, self._given)
 
     def _planned(self) -> tuple[Array, Array]:
         """Return the latest epoch's visits in order, and each example's expected number of them."""
         if self._plan is None:
-            n, length, epoch = self.num_examples, len(self) * self._global_size, max(self._planned_epoch, 0)
-            if epoch * length < n or not (self._scores > 0).any():
-                # Short epochs go on through one order.
-                turn, part = divmod(epoch, -(-n // length))
-                order = self._generator(turn).permutation(n)
-                self._plan = order[np.arange(part * length, (part + 1) * length) % n], np.full(n, length / n)
-            else:
-                counts = self._expected_visits(length)
-                self._plan = self._rounded(counts, length, epoch), counts
+            epoch = max(self._planned_epoch, 0)
+            visits, counts = self._visits(epoch)
+            if self._lengths is not None and self._grouped_ranks:
+                visits = self._lengths.grouped(visits, self._size, self._grouped_ranks, self._generator(epoch, 1))
+            self._plan, self._plan_metrics = (visits, counts), None
         return self._plan
 
-    def _rounded(self, counts: Array, length: int, epoch: int) -> Array:
-        """Return the visits in order. Rounding runs along the examples, so its errors cancel among neighbours."""
-        if not self._plans_from_gradients:
-            return planning.visits(counts, length, (self.seed, epoch))[0]
-        # With neighbours of like weight, and none from the data's own order, each epoch's weights add up evenly.
-        shuffled = self._generator(epoch, 0).permutation(len(counts))
-        levels = (counts * (255 / counts.max())).astype(np.uint8)
-        order: Array = shuffled[np.argsort(levels[shuffled], kind="stable")]
-        visits: Array = order[planning.visits(counts[order], length, (self.seed, epoch))[0]]
-        return visits
-
-    def _expected_visits(self, length: int) -> Array:
-        n, is_scored = self.num_examples, self._scores != _NONE
-        roots = np.sqrt(self._scores.clip(min=0))
-        shares = _EVEN_SHARE + (1 - _EVEN_SHARE) * np.where(is_scored, roots / roots[is_scored].mean(), 1)
-        overdue = np.flatnonzero(self._ages >= _PATIENCE * n / length)
-        least = np.full(n, _EVEN_SHARE * (1 - _OVERDUE_SHARE) * length / n)
-        certain = overdue[np.argsort(-self._ages[overdue], kind="stable")[: int(_OVERDUE_SHARE * length)]]
-        least[certain] = np.maximum(least[certain], 1)
-        return counts_within(shares, length, least, max(_MOST_VISITS * length / n, 1))
+    def _visits(self, epoch: int) -> tuple[Array, Array]:
+        n, total = self.num_examples, len(self) * self._global_size
+        if epoch * total < n or not (self._scores > 0).any():
+            # Short epochs go on through one order.
+            turn, part = divmod(epoch, -(-n // total))
+            order = self._generator(turn).permutation(n)
+            return order[np.arange(part * total, (part + 1) * total) % n], np.full(n, total / n)
+        costs = self._lengths.costs() if self._lengths is not None and self._grouped_ranks else None
+        even_share = EVEN_SHARE_FOR_GRADIENTS if self._plans_from_gradients else EVEN_SHARE
+        counts = expected_visits(self._scores, self._ages, costs, total, even_share)
+        if self._plans_from_gradients or costs is not None:
+            return stratified_visits(counts, total, (self.seed, epoch), self._generator(epoch, 0)), counts
+        # Stored states of release 0.2.0 go on with this stream.
+        return planning.visits(counts, total, (self.seed, epoch))[0], counts

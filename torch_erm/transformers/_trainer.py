@@ -23,13 +23,13 @@ from ..samplers._feed import mean_counts
 from ..samplers._tracking._batch import Examples
 from ..samplers._tracking._model import innermost
 from ._example_losses import logits_of, usual_losses
+from ._padding import GROUPING_SAMPLERS, PaddingWatch, groups_by_length
 from ._step import StepTracker, with_rows
 
 _FILE_VERSION = 1
 _FILE = "torch_erm_sampler.pt"
 _EXAMPLES = "torch_erm_examples"
 _LOADER_SETTINGS = ("num_workers", "pin_memory", "worker_init_fn", "prefetch_factor", "persistent_workers")
-_GROUPING_SAMPLERS = ("LengthGroupedSampler", "BatchRebalanceSampler")
 
 if TYPE_CHECKING:
     _Base: Any = Trainer
@@ -115,9 +115,13 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
 
     def get_batch_samples(self, *arguments: Any, **keywords: Any) -> Any:
         batches, count = super().get_batch_samples(*arguments, **keywords)
-        if count is None or not batches or not _is_drawn(batches[0]):
+        if not batches or not _is_drawn(batches[0]):
             return batches, count
         assert self.sampler is not None
+        for batch in batches:
+            self._padding.see(batch, len(self.sampler))
+        if count is None:
+            return batches, count
         is_uniform = all(batch[_EXAMPLES].is_uniform for batch in batches)
         own = torch.as_tensor(count)
         expected = mean_counts(self.sampler).expected("labels", own, is_uniform, len(batches))
@@ -143,6 +147,10 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
     def _tracker(self) -> StepTracker:
         return StepTracker()
 
+    @functools.cached_property
+    def _padding(self) -> PaddingWatch:
+        return PaddingWatch(self.args)
+
     @property
     def _has_example_losses(self) -> bool:
         return getattr(self.example_losses, "__func__", None) is not AdaptiveMixin.example_losses
@@ -167,7 +175,7 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
             raise ValueError(f"{name} needs each process to train on its own batches. Use Trainer.")
         if _overrides(type(self), "_get_train_sampler"):
             kind = type(self._get_train_sampler(dataset))
-            if kind not in (RandomSampler, SequentialSampler) and kind.__name__ not in _GROUPING_SAMPLERS:
+            if kind not in (RandomSampler, SequentialSampler) and kind.__name__ not in GROUPING_SAMPLERS:
                 raise ValueError(
                     f"{name} draws the examples itself, to estimate their plain mean, so it would ignore the "
                     f"{kind.__name__} from _get_train_sampler. To balance classes, weigh them in the loss."
@@ -183,8 +191,14 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
                 seed=arguments.seed if arguments.data_seed is None else arguments.data_seed,
                 rank=arguments.process_index,
                 world_size=arguments.world_size,
+                lengths=self._lengths() if groups_by_length(arguments) else None,
             )
         return kept
+
+    def _lengths(self) -> list[int] | None:
+        """Return the lengths that the stock Trainer would group by: a column's, or those of the model's inputs."""
+        lengths = getattr(self._get_train_sampler(self.train_dataset), "lengths", None)
+        return None if lengths is None else list(lengths)
 
     @contextlib.contextmanager
     def _tracking(self, model: Any, inputs: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
