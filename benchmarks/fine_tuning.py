@@ -1,8 +1,8 @@
 """Seconds to a held-out loss and accuracy, for adaptive(Trainer) and its rivals, in bfloat16 on one thread.
 
-Every run has Trainer's defaults, and so decays its rate to 0: a shorter run is a schedule of its own. Each arm's rate is
-the best by held-out loss on the shortest schedule and the first seed, in steps of a factor 2. The strongest rival is the
-one that is first to the best result that all rivals reach; the goal is its own best result. An arm's time to that is
+Every run has Trainer's defaults, and so decays its rate to 0: a shorter run is a schedule of its own. Each arm's rate
+is the best by held-out loss on the shortest schedule and the first seed, in steps of a factor 2. The strongest rival is
+the first to the best result that all rivals reach, and the goal is its own best result. An arm's time to that is
 interpolated between its schedules.
 
 The training runs count their steps and their padded positions, and are kept in --runs, so that the benchmark can be

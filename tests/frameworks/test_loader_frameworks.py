@@ -1,5 +1,6 @@
 """AdaptiveLoader and the samplers under Accelerate and Lightning. Their own warnings are not ours to fail on."""
 
+import itertools
 import os
 import socket
 
@@ -50,6 +51,26 @@ def test_a_break_under_accelerate_leaves_no_hook(steps):
         step(model, loader, x)
         if place == steps:
             break
+    assert not has_hooks(model)
+    stream(model, prepared, 2)
+    assert loader.batch_sampler._planned_epoch == 3
+
+
+@pytest.mark.parametrize(
+    "loop", [list, lambda batches: (batch for pair in itertools.pairwise(batches) for batch in pair)]
+)
+def test_a_loop_that_holds_several_batches_under_accelerate(loop):
+    _, _, model, prepared = accelerated()
+    assert (
+        len(
+            {
+                weight
+                for _, weights in stream(model, prepared, 1) + stream(model, prepared, 2, loop)
+                for weight in weights
+            }
+        )
+        > 5
+    )
     assert not has_hooks(model)
 
 

@@ -128,6 +128,18 @@ def test_an_overridden_compute_loss(order, tmp_path):
     assert ["sampler/loss_is_of_skewed_batches" in entry for entry in trainer.state.log_history[:2]] == [False, True]
 
 
+@pytest.mark.parametrize("kind", ["with another term", "turned into a sum"])
+def test_a_mean_over_tokens_that_compute_loss_builds_on(kind, tmp_path):
+    class Own(transformers.Trainer):
+        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+            outputs = model(**inputs)
+            if kind == "with another term":
+                return outputs.loss + outputs.logits[:, 0, 1].mean()
+            return outputs.loss * (inputs["labels"] >= 0).sum() / num_items_in_batch
+
+    check_unbiased(adaptive(Own), "roberta tagger", tmp_path, Own)
+
+
 class WithMargin(nn.Module):
     def __init__(self, returns=lambda loss, logits: {"loss": loss, "logits": logits}):
         super().__init__()
@@ -253,7 +265,18 @@ def test_a_sampler_that_changes_the_objective_is_refused(tmp_path):
         def _get_train_sampler(self, *_):
             return torch.utils.data.WeightedRandomSampler(torch.arange(N), N)
 
-    with pytest.raises(ValueError, match="WeightedRandomSampler"):
-        trainer_of(adaptive(Balanced), "bert", tmp_path).train()
+    class OwnLoader(transformers.Trainer):
+        def get_train_dataloader(self):
+            return torch.utils.data.DataLoader(
+                self.train_dataset, 2, sampler=Balanced._get_train_sampler(self), collate_fn=self.data_collator
+            )
+
+    for kind in (Balanced, OwnLoader):
+        with pytest.raises(ValueError, match="WeightedRandomSampler"):
+            trainer_of(adaptive(kind), "bert", tmp_path).train()
+    with pytest.warns(UserWarning, match="not adaptive"):
+        trainer_of(
+            type("Own", (AdaptiveTrainer,), {"get_train_dataloader": OwnLoader.get_train_dataloader}), "bert", tmp_path
+        ).train()
     with pytest.raises(TypeError, match="must be Trainer"):
         adaptive(nn.Linear)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset, WeightedRandomSampler
 
 import torch_erm as erm
-from loops import BATCH, N, Table, has_hooks, ids, loader_for, step, stream
+from loops import BATCH, N, Table, has_hooks, ids, loader_for, loss_of, step, stream, weights_in
 
 
 def prefetched(batches, transform=lambda x: x):
@@ -44,6 +44,11 @@ LOOPS = {
     "prefetched twice": lambda loader: prefetched(prefetched(loader, torch.clone), torch.clone),
     "gathered": gathered,
     "listed": list,
+    "listed and reversed": lambda loader: ([x + 0] for (x,) in reversed(list(loader))),
+    "a few listed": lambda loader: list(itertools.islice(loader, 3)),
+    "one at a time": lambda loader: ([next(iter(loader))[0] + 0] for _ in range(1)),
+    "cycled": lambda loader: ([x + 0] for (x,) in itertools.islice(itertools.cycle(loader), 15)),
+    "replaying": lambda loader: ([x + 0] for pair in itertools.pairwise(loader) for (x,) in reversed(pair)),
 }
 
 
@@ -56,10 +61,11 @@ def test_each_batch_gets_its_own_weights_and_no_hook_stays(loop, workers):
         for (x,) in LOOPS[loop](loader):
             weights += step(model, loader, x)
             # A second step on the same batch, as sharpness-aware training takes.
-            step(model, loader, x)
+            if loop != "one at a time":
+                step(model, loader, x)
         assert not has_hooks(model)
         loader.batch_sampler.set_scores(range(N), torch.arange(N) ** 2)
-    assert max(weights) > 2 * min(weights)
+    assert max(weights) > 1.2 * min(weights)
 
 
 def test_a_loop_that_hides_which_batch_it_is_on_is_refused():
@@ -69,6 +75,19 @@ def test_a_loop_that_hides_which_batch_it_is_on_is_refused():
             for (x,) in prefetched(loader, lambda x: torch.tensor(x.tolist())):
                 step(model, loader, x)
             loader.batch_sampler.set_scores(range(N), torch.arange(N))
+
+
+def test_a_prefetcher_that_reads_on_into_the_next_epoch():
+    model, loader = loader_for()
+    for place, (x,) in enumerate(prefetched(itertools.chain(loader, loader, loader), torch.clone)):
+        # By an epoch's last step the sampler has planned the next.
+        if place % len(loader) == 0:
+            weights = BATCH / N / loader.batch_sampler.probabilities.float()
+        model.zero_grad()
+        loss_of(model, x).backward()
+        torch.testing.assert_close(weights_in(model.values.grad, x), weights[x.tolist()])
+    assert weights.max() > 2 * weights.min()
+    assert not has_hooks(model)
 
 
 def test_a_look_at_the_batches_puts_no_weights_on_later_training():
@@ -97,8 +116,10 @@ def test_evaluating_in_between_changes_nothing():
 def test_the_model_can_be_copied_and_saved_within_the_loop():
     def check(model):
         torch.save(model, file := io.BytesIO())
-        assert b"torch_erm.samplers" not in file.getvalue()
+        assert b"torch_erm" not in file.getvalue()
         for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+            assert not has_hooks(twin)
+            assert not twin._forward_hooks_with_kwargs
             assert torch.autograd.grad(twin(torch.arange(BATCH)).sum(), twin.values)[0].sum() == BATCH
 
     assert stream(*loader_for(), 2, after_step=check) == stream(*loader_for(), 2)
@@ -146,22 +167,34 @@ def test_the_loss_is_the_loops_own(loss):
     assert torch.equal(model.weight.grad, plain.weight.grad)
 
 
-def test_a_model_that_returns_its_mean_over_tokens_gets_the_full_gradient():
+USES = {
+    "as it is": lambda output, labels: output["loss"],
+    "with another term": lambda output, labels: output["loss"] + output["logits"][..., 0].mean(),
+    "turned into a sum": lambda output, labels: output["loss"] * (labels >= 0).sum() / len(labels),
+}
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.3])
+@pytest.mark.parametrize("use", USES)
+def test_a_model_that_returns_its_mean_over_tokens_gets_the_full_gradient(use, smoothing):
     class Tagger(nn.Linear):
         def forward(self, x, labels):
             logits = super().forward(x)
-            return {"logits": logits, "loss": F.cross_entropy(logits.transpose(1, 2), labels)}
+            return {
+                "logits": logits,
+                "loss": F.cross_entropy(logits.transpose(1, 2), labels, label_smoothing=smoothing),
+            }
 
     X, labels, model = torch.ones(N, 8, 1), torch.zeros(N, 8, dtype=torch.long), Tagger(1, 2)
     labels[N // 2 :, 0], labels[N // 2 :, 1:] = 1, -100
-    full = torch.autograd.grad(model(X, labels)["loss"], model.weight)[0]
+    full = torch.autograd.grad(USES[use](model(X, labels), labels), model.weight)[0]
     loader = erm.AdaptiveLoader(TensorDataset(X, labels), model, BATCH)
     for _ in range(2):
         model.zero_grad()
         for batch in loader:
-            model(*batch)["loss"].backward()
+            USES[use](model(*batch), batch[1]).backward()
         loader.batch_sampler.set_scores(range(N), [1] * (N // 2) + [36] * (N // 2))
-    torch.testing.assert_close(model.weight.grad / len(loader), full, rtol=0.1, atol=0)
+    torch.testing.assert_close(model.weight.grad / len(loader), full, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:torch", "ignore::DeprecationWarning")

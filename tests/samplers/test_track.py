@@ -70,6 +70,10 @@ OUTPUTS = {
     "log-probabilities": (lambda model, x: model(x).log_softmax(1), F.nll_loss),
     "probabilities": (lambda model, x: model(x).sigmoid(), lambda out, y: F.mse_loss(out, F.one_hot(y, 3).float())),
     "view changed in place": (lambda model, x: model(x[:, None]), lambda out, y: F.cross_entropy(out.mul_(2)[:, 0], y)),
+    "such a view in a mapping": (
+        lambda model, x: {"z": model(x[:, None])},
+        lambda out, y: F.cross_entropy(out["z"].mul_(2)[:, 0], y),
+    ),
     "chain": (hidden_and_logits, lambda out, y: both(*out, y)),
     "dataclass": (lambda model, x: Parts(*hidden_and_logits(model, x)), lambda out, y: both(out.hidden, out.logits, y)),
     "mapping with a copy": (
@@ -221,6 +225,10 @@ REFUSED = {
     "an output of other rows": (
         lambda model, x, track, draw: sum(each.mean() for each in track({"z": model(x), "t": model(x).T[:2]}).values()),
         r"output\['t'\] of shape \(2, 6\) reaches",
+    ),
+    "a parameter of the batch's size": (
+        lambda model, x, track, draw: torch.mul(*track((model(x)[:, :1], model[0].bias[:BATCH].exp()))).mean(),
+        ROUND,
     ),
     "draw.mean too": (
         lambda model, x, track, draw: draw.mean(track(model(x)).sum(1)),

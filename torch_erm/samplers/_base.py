@@ -62,6 +62,7 @@ class BaseSampler(Sampler[list[int]]):
     # The epoch and position that the loop has reached, where its loader has read further and tells us.
     _trained_place: tuple[int, int] | None = None
     _is_restored = False
+    _epoch_of_last_pass = -1
     _state_version: ClassVar[int] = 1
     # Told when Accelerate starts to read, before the first batch is drawn.
     _on_reader: Callable[[Reader], None] | None = None
@@ -160,10 +161,13 @@ class BaseSampler(Sampler[list[int]]):
     def set_epoch(self, epoch: int) -> None:
         """Give the next pass the number ``epoch``. Naming the current epoch keeps the position within it."""
         self._return_to_trained_place()
-        if self._is_restored and epoch == 0 and (reader := reader_of(self)):
-            # Accelerate counts epochs for itself, from 0 in a new process, and tells us as each pass starts.
-            reader.loader.iteration = self._epoch
-        elif _checks.integer("epoch", epoch, 0) != self._epoch:
+        if reader := reader_of(self):
+            # Accelerate tells us its own count as each pass starts. That misses a resume, and a pass that broke off.
+            if self._is_restored and epoch == 0:
+                epoch = reader.loader.iteration = self._epoch
+            elif not self._is_restored and epoch == self._epoch_of_last_pass:
+                epoch = reader.loader.iteration = epoch + 1
+        if _checks.integer("epoch", epoch, 0) != self._epoch:
             self._start_epoch(int(epoch))
         self._keep_position = True
 
@@ -183,6 +187,7 @@ class BaseSampler(Sampler[list[int]]):
         self._keep_position = False
         self._newest_pass = this_pass = self._newest_pass + 1
         epoch, position, length = self._epoch, self._position, len(self)
+        self._epoch_of_last_pass = epoch
         start, ahead = position, reader.batches_ahead if reader else 0
         while position < length:
             serial = self._serial(epoch, position)

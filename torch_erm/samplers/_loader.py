@@ -56,6 +56,8 @@ class AdaptiveLoader(DataLoader[Any]):
     def __init__(self, dataset: Any, model: nn.Module, batch_size: int, **options: Any) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be the nn.Module that the loop calls, got {type(model).__name__}.")
+        if isinstance(model, torch.jit.ScriptModule):
+            raise TypeError("a scripted model takes no hooks. Wrap it in a plain module, such as nn.Sequential(model).")
         source = DeliveryDataset(dataset, options.pop("collate_fn", None))
         order = _take_order(options)
         sampler = AdaptiveShuffleSampler(len(source), batch_size, **order)
@@ -87,11 +89,15 @@ class AdaptiveLoader(DataLoader[Any]):
                         "another pass over this AdaptiveLoader was started within the loop, or a state was loaded. Its "
                         "batches are skewed towards hard examples, so evaluate with a plain DataLoader."
                     )
+                # No local variable may keep a batch alive, as the pass watches which ones the loop holds.
                 yield this_pass.hand_out(*delivery.take())
+        except GeneratorExit:
+            this_pass.end(is_exhausted=False)
+            raise
         except BaseException:
             this_pass.close()
             raise
-        this_pass.finish()
+        this_pass.end(is_exhausted=True)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what is needed to go on after the last batch that the loop has had, however far workers have read."""
@@ -140,20 +146,23 @@ class _Passes:
         self._sampler = sampler
         self._model = model
         self._axes = AxisCheck(model)
+        self._holds_several = False
         self._reader: Reader | None = None
         # Under Accelerate, the serial number of the delivery whose release ends the loop.
         self._last_in_hand: int | None = None
+        self._is_exhausted = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "current": None, "_reader": None}
 
     def start(self, stride: int = 1) -> LoaderPass:
         self.close()
-        self.current = LoaderPass(self._sampler, self._model, self._axes, stride)
+        self.current = LoaderPass(self._sampler, self._model, self._axes, self._holds_several, stride)
         return self.current
 
     def close(self) -> None:
         if self.current is not None:
+            self._holds_several = self.current.matcher.holds_several
             self.current.close()
         self.current = self._last_in_hand = None
 
@@ -179,10 +188,11 @@ class _Passes:
             self._sampler._trained_place = None
         # Accelerate holds the next delivery while the loop runs, or else this one, unless that is the pass's only one.
         self._last_in_hand = serial_of(examples) + reader.processes * (is_first or not is_last)
+        self._is_exhausted = is_last
         if is_first and is_last:
             this_pass.is_over = lambda: reader_of(self._sampler) is None
         return given
 
     def release(self, delivery: Delivery) -> None:
-        if serial_of(delivery.examples) == self._last_in_hand:
-            self.close()
+        if self.current is not None and serial_of(delivery.examples) == self._last_in_hand:
+            self.current.end(is_exhausted=self._is_exhausted)

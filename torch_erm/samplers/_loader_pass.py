@@ -11,9 +11,10 @@ from torch.utils.hooks import RemovableHandle, unserializable_hook
 from ._base import BaseSampler
 from ._tracking._batch import Examples
 from ._tracking._loss import KnownLoss
-from ._tracking._matching import Matcher, Tagged, without_tags
+from ._tracking._matching import Matcher
 from ._tracking._model import AxisCheck, Hook, refuse_in_backward, track_call
 from ._tracking._nested import tensors_in
+from ._tracking._tags import Tagged, without_tags
 
 # One such step could be a penalty's own backward pass, in a step whose batch was skipped.
 _MOST_UNTRACKED_STEPS = 2
@@ -31,28 +32,28 @@ class LoaderPass:
 
     is_over: Callable[[], bool] | None = None
 
-    def __init__(self, sampler: BaseSampler, model: nn.Module, axes: AxisCheck, stride: int = 1) -> None:
+    def __init__(
+        self, sampler: BaseSampler, model: nn.Module, axes: AxisCheck, holds_several: bool, stride: int = 1
+    ) -> None:
         self.stride = stride
+        self.matcher = Matcher(holds_several)
         self._sampler = sampler
         self._model = model
         self._axes = axes
-        self._matcher = Matcher()
-        self._hooks = [model.register_forward_hook(Hook(self._after_forward), with_kwargs=True)]
+        self._hooks = [Hook(model, self._after_forward)]
         self._tagged_inputs: Any = None
-        self._trains_in_training_mode = False
+        self._trains_in_training_mode = self._has_ended = self._is_exhausted = False
         self._untracked = _UntrackedSteps(model)
-        # The calls on the batch that the model saw last, and on the one before.
-        self._seen: Examples | None = None
+        # The serial number of the batch that the model saw last, its calls on that, and those on the one before.
+        self._seen = -1
         self._calls = self._calls_for_a_batch = 0
-        # Set once the loader is exhausted, if the loop has yet to train on this, its last batch.
-        self._awaited: int | None = None
 
     def hand_out(self, batch: Any, examples: Examples) -> Any:
         self._untracked.check(self._sampler._history.backward_passes)
-        given = self._matcher.hand_out(batch, examples, self.is_last(examples))
-        if given is not batch and len(self._hooks) == 1:
-            self._hooks.append(self._model.register_forward_pre_hook(Hook(self._before_forward), with_kwargs=True))
-        if self._matcher.is_direct is not False:
+        given = self.matcher.hand_out(batch, examples, self.is_last(examples))
+        if given is not batch:
+            self._expect_tags()
+        if self.matcher.is_direct is not False:
             self._note_progress(examples)
         return given
 
@@ -60,23 +61,29 @@ class LoaderPass:
         length = len(self._sampler)
         return (serial_of(examples) % length // self.stride + 2) * self.stride > length
 
-    def finish(self) -> None:
-        """The loader is exhausted. A loop that reads ahead still needs the hooks for the batches that it holds."""
-        matcher = self._matcher
-        if matcher.latest is not None and matcher.latest is not self._seen:
-            self._awaited = serial_of(matcher.latest)
-        if self._awaited is None or not matcher.wait_for_tagged_batches(self._end):
-            self._end()
+    def end(self, is_exhausted: bool) -> None:
+        """No more batches will come. The hooks stay for as long as the loop holds some that it may train on."""
+        if self._hooks and not self._has_ended:
+            self._has_ended, self._is_exhausted = True, is_exhausted
+            self._untracked.close()
+            self.matcher.end(self._close_unless_needed)
+            self._close_unless_needed()
+            self._expect_tags()
 
     def close(self) -> None:
         self._untracked.close()
         while self._hooks:
             self._hooks.pop().remove()
 
-    def _end(self) -> None:
-        if self._hooks:
-            self._sampler._trained_place = None
-        self.close()
+    def _close_unless_needed(self) -> None:
+        if self._hooks and not self.matcher.is_needed:
+            if self._is_exhausted:
+                self._sampler._trained_place = None
+            self.close()
+
+    def _expect_tags(self) -> None:
+        if len(self._hooks) == 1:
+            self._hooks.append(Hook(self._model, self._before_forward, is_before=True))
 
     def _note_progress(self, examples: Examples) -> None:
         epoch, position = divmod(serial_of(examples), len(self._sampler))
@@ -93,11 +100,12 @@ class LoaderPass:
         if self.is_over and self.is_over():
             self.close()
             return None
-        is_evaluation = self._trains_in_training_mode and not module.training
+        traced = self.matcher.traced(inputs)
+        is_evaluation = traced is None and self._trains_in_training_mode and not module.training
         if is_evaluation:
             return None
         try:
-            examples = self._matcher.match(inputs)
+            examples = self.matcher.match(traced)
         except LookupError as error:
             refuse_in_backward(output, RuntimeError(*error.args))
             return None
@@ -115,22 +123,21 @@ class LoaderPass:
         batch = self._sampler._tracked_batch(examples, self._model)
         self._axes.see(output, batch)
         tracked = track_call(output, batch)
-        if not hasattr(output, "grad_fn"):
-            scalars = [tensor for tensor in tensors_in(output) if tensor.ndim == 0 and tensor.grad_fn is not None]
-            if scalars:
-                KnownLoss(scalars[0], examples)
+        if scalars := [tensor for tensor in tensors_in(output) if tensor.ndim == 0 and tensor.grad_fn is not None]:
+            KnownLoss(scalars[0], examples, is_whole=False)
         return tracked
 
     def _count_call(self, examples: Examples) -> None:
-        if self._matcher.is_direct:
-            self._seen = examples
-            return
-        if examples is not self._seen:
-            self._seen, self._calls_for_a_batch, self._calls = examples, self._calls, 0
-            self._note_progress(examples)
+        """A batch is done with when it has had as many calls as the one before."""
+        if serial_of(examples) != self._seen:
+            self._seen, self._calls_for_a_batch, self._calls = serial_of(examples), self._calls, 0
+            if not self.matcher.is_direct and self.matcher.is_untrained(examples):
+                self._note_progress(examples)
         self._calls += 1
-        if serial_of(examples) == self._awaited and self._calls >= self._calls_for_a_batch:
-            self._end()
+        if self._calls >= self._calls_for_a_batch:
+            self.matcher.trained_on(examples)
+        if self._has_ended:
+            self._close_unless_needed()
 
 
 class _UntrackedSteps:
@@ -161,7 +168,8 @@ class _UntrackedSteps:
             raise RuntimeError(
                 f"the {kind} that was given to AdaptiveLoader is being trained, but no gradient has come through its "
                 "output, so the examples' weights are lost. Call it as model(x), not as model.forward(x), or give the "
-                "loader the submodule that the loop calls. Build the loader before a compiled model's first step."
+                "loader the submodule that the loop calls. It has to return the tensors that the loss is made from, and "
+                "be in train() mode again after evaluating. Compile the model after the loader is built."
             )
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Grouping by length: the lengths if the arguments ask for it, and otherwise a note on what it would save."""
+"""One note on what grouping by length would save, for a Trainer whose arguments do not ask for it."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
-GROUPING_SAMPLERS = ("LengthGroupedSampler", "BatchRebalanceSampler")
 _WATCHED_BATCHES = 8
 _NOTABLE_PADDING = 0.25
 
 
-def groups_by_length(arguments: Any) -> bool:
+def _groups_by_length(arguments: Any) -> bool:
     strategy = getattr(arguments, "train_sampling_strategy", None)
     return strategy in ("group_by_length", "batch_rebalance") or bool(getattr(arguments, "group_by_length", False))
 
@@ -22,7 +21,7 @@ class PaddingWatch:
     """Reads the first batches' attention masks while they are still on the host."""
 
     def __init__(self, arguments: Any) -> None:
-        self._batches_left = _WATCHED_BATCHES * (not groups_by_length(arguments) and arguments.process_index == 0)
+        self._batches_left = _WATCHED_BATCHES * (not _groups_by_length(arguments) and arguments.process_index == 0)
         has_strategy = hasattr(arguments, "train_sampling_strategy")
         self._option = "train_sampling_strategy='group_by_length'" if has_strategy else "group_by_length=True"
         self._tokens = self._positions = 0

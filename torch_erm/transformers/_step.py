@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
 
 from ..samplers._adaptive_shuffle import AdaptiveShuffleSampler
 from ..samplers._feed import tracked_batch
@@ -35,7 +34,7 @@ class StepTracker:
         self.keeps_hooks = False
         self._sampler: AdaptiveShuffleSampler | None = None
         self._model: nn.Module | None = None
-        self._hooks: list[RemovableHandle] = []
+        self._hooks: list[Hook] = []
         self._batches: list[TrackedBatch] = []
         self._rows: dict[int, Tensor] = {}
 
@@ -64,7 +63,7 @@ class StepTracker:
         assert self.examples is not None
         if loss.grad_fn is not None:
             divisor = divisor if isinstance(divisor, Tensor) else None
-            self.loss = KnownLoss(loss, self.examples, divisor, reads_value=True)
+            self.loss = KnownLoss(loss, self.examples, divisor, is_whole=True)
 
     def require_gradient(self) -> None:
         if not any(batch.has_gradient for batch in self._batches):
@@ -76,9 +75,9 @@ class StepTracker:
 
     def _attach(self, model: nn.Module, is_compiled: bool) -> None:
         self._model = model
-        self._hooks.append(model.register_forward_pre_hook(Hook(self._take_rows), with_kwargs=True))
+        self._hooks.append(Hook(model, self._take_rows, is_before=True))
         # A compiled graph makes the logits and the loss in one node. A hook on the last layer splits that in two.
-        self._hooks.append((_last_layer(model) if is_compiled else model).register_forward_hook(Hook(self._track)))
+        self._hooks.append(Hook(_last_layer(model) if is_compiled else model, self._track))
 
     def _take_rows(self, module: nn.Module, arguments: Any, keywords: dict[str, Any]) -> Any:
         if ROWS not in keywords:
@@ -86,7 +85,7 @@ class StepTracker:
         self._rows[id(module)] = keywords[ROWS]
         return arguments, {name: value for name, value in keywords.items() if name != ROWS}
 
-    def _track(self, module: nn.Module, _: Any, output: Any) -> Any:
+    def _track(self, module: nn.Module, _: Any, __: Any, output: Any) -> Any:
         rows = self._rows.pop(id(module), None)
         if self.examples is None or not any(tensor.requires_grad for tensor in tensors_in(output)):
             return None

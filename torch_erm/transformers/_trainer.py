@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, RandomSampler, SequentialSampler
+from torch.utils.data import DataLoader
 from transformers import Trainer
 
 from .._support._files import read_file, write_file
@@ -23,13 +23,16 @@ from ..samplers._feed import mean_counts
 from ..samplers._tracking._batch import Examples
 from ..samplers._tracking._model import innermost
 from ._example_losses import logits_of, usual_losses
-from ._padding import GROUPING_SAMPLERS, PaddingWatch, groups_by_length
+from ._padding import PaddingWatch
 from ._step import StepTracker, with_rows
 
 _FILE_VERSION = 1
 _FILE = "torch_erm_sampler.pt"
 _EXAMPLES = "torch_erm_examples"
 _LOADER_SETTINGS = ("num_workers", "pin_memory", "worker_init_fn", "prefetch_factor", "persistent_workers")
+# Orders that visit each example once.
+_PLAIN_ORDERS = {"RandomSampler", "SeedableRandomSampler", "SequentialSampler", "DistributedSampler"}
+_PLAIN_ORDERS |= {"LengthGroupedSampler", "DistributedLengthGroupedSampler", "BatchRebalanceSampler"}
 
 if TYPE_CHECKING:
     _Base: Any = Trainer
@@ -69,8 +72,16 @@ def _tracked_loss(compute_loss: Callable[..., Any]) -> Callable[..., Any]:
     return tracked
 
 
-def _overrides(kind: type, name: str) -> bool:
-    return getattr(kind, name) is not getattr(Trainer, name)
+def _batch_sampler_of(loader: Any) -> Any:
+    """Return it from within Accelerate's wrappers."""
+    while (inner := getattr(loader, "batch_sampler", None)) is not None:
+        loader = inner
+    return loader
+
+
+def _order_of(loader: Any) -> Any:
+    batch_sampler = _batch_sampler_of(loader)
+    return getattr(batch_sampler, "sampler", batch_sampler)
 
 
 def _is_drawn(inputs: Any) -> bool:
@@ -101,8 +112,8 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
     def get_train_dataloader(self) -> DataLoader[Any]:
         stock = super().get_train_dataloader()
         source = DeliveryDataset(stock.dataset, stock.collate_fn)
-        self._check_that_it_shuffles(stock.dataset)
-        sampler = self._sampler_for(source.dataset)
+        self._check_that_it_shuffles(stock)
+        sampler = self._sampler_for(stock)
         if self._tracker.keeps_hooks:
             # A callback that looks at a batch must not move the run's own stream.
             sampler = copy.deepcopy(sampler) if self._run_has_its_loader else sampler
@@ -115,6 +126,10 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
 
     def get_batch_samples(self, *arguments: Any, **keywords: Any) -> Any:
         batches, count = super().get_batch_samples(*arguments, **keywords)
+        if batches and not self._run_has_its_loader and self._tracker.keeps_hooks:
+            self._run_has_its_loader = True
+            message = "get_train_dataloader is overridden and does not call super(), so sampling is not adaptive."
+            warnings.warn(message, stacklevel=2)
         if not batches or not _is_drawn(batches[0]):
             return batches, count
         assert self.sampler is not None
@@ -168,37 +183,34 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
             self._tracker.keeps_hooks = False
             self._tracker.detach()
 
-    def _check_that_it_shuffles(self, dataset: Any) -> None:
+    def _check_that_it_shuffles(self, stock: Any) -> None:
         name, arguments = type(self).__name__, self.args
         batches = self.accelerator.num_processes * arguments.gradient_accumulation_steps
         if batches * self._train_batch_size != self.get_total_train_batch_size(arguments):
             raise ValueError(f"{name} needs each process to train on its own batches. Use Trainer.")
-        if _overrides(type(self), "_get_train_sampler"):
-            kind = type(self._get_train_sampler(dataset))
-            if kind not in (RandomSampler, SequentialSampler) and kind.__name__ not in GROUPING_SAMPLERS:
-                raise ValueError(
-                    f"{name} draws the examples itself, to estimate their plain mean, so it would ignore the "
-                    f"{kind.__name__} from _get_train_sampler. To balance classes, weigh them in the loss."
-                )
+        order = _order_of(stock)
+        if type(order).__name__ not in _PLAIN_ORDERS or getattr(order, "replacement", False):
+            raise ValueError(
+                f"{name} draws the examples itself, to estimate their plain mean, so it would ignore the loader's "
+                f"{type(order).__name__}. To balance classes, weigh them in the loss."
+            )
 
-    def _sampler_for(self, dataset: Any) -> AdaptiveShuffleSampler:
+    def _sampler_for(self, stock: Any) -> AdaptiveShuffleSampler:
         """Return the sampler, which is kept with its scores for as long as it fits the data."""
-        arguments, kept = self.args, self.sampler
-        if kept is None or (kept.num_examples, kept.batch_size) != (len(dataset), self._train_batch_size):
+        arguments, kept, dataset = self.args, self.sampler, stock.dataset
+        size = getattr(_batch_sampler_of(stock), "batch_size", None) or self._train_batch_size
+        # Those that the stock Trainer would group by, if it is asked to.
+        lengths = getattr(_order_of(stock), "lengths", None)
+        if kept is None or (kept.num_examples, kept.batch_size) != (len(dataset), size):
             self.sampler = kept = AdaptiveShuffleSampler(
                 len(dataset),
-                self._train_batch_size,
+                size,
                 seed=arguments.seed if arguments.data_seed is None else arguments.data_seed,
                 rank=arguments.process_index,
                 world_size=arguments.world_size,
-                lengths=self._lengths() if groups_by_length(arguments) else None,
+                lengths=None if lengths is None else list(lengths),
             )
         return kept
-
-    def _lengths(self) -> list[int] | None:
-        """Return the lengths that the stock Trainer would group by: a column's, or those of the model's inputs."""
-        lengths = getattr(self._get_train_sampler(self.train_dataset), "lengths", None)
-        return None if lengths is None else list(lengths)
 
     @contextlib.contextmanager
     def _tracking(self, model: Any, inputs: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

@@ -19,6 +19,7 @@ _SCALINGS = {"Mul", "Div"}
 # None of these takes indices, so data can enter them only as an operand that needs no gradient.
 _IN_PENALTIES = _SUMS | _COPIES | _SCALINGS | {"Pow", "Abs", "Sqrt", "Exp", "Log", "Log1P", "Relu", "Clamp", "ClampMin"}
 _IN_PENALTIES |= {"Norm", "LinalgVectorNorm", "ForeachNorm", "MseLoss", "Dot", "Slice", "Permute", "Mm", "Softplus"}
+_IN_PENALTIES |= {"Sigmoid", "Tanh"}
 
 
 def check_weighted_once(losses: list[Edge], names: Mapping[Tensor, str]) -> list[str]:
@@ -27,7 +28,7 @@ def check_weighted_once(losses: list[Edge], names: Mapping[Tensor, str]) -> list
     for term, name in _terms(losses):
         ends = [edge for edge in walk([term], ends_the_loss) if edge.is_leaf or ends_the_loss(edge)]
         leaves = [edge for edge in ends if edge.is_leaf]
-        if leaves and (len(leaves) < len(ends) or not _is_penalty(term)):
+        if leaves and (len(leaves) < len(ends) or not is_of_parameters_alone(term)):
             raise RuntimeError(_bypass_message(term, name, leaves, names))
         boundary |= dict.fromkeys(edge for edge in ends if not edge.is_leaf)
     _check_no_second_weighting([edge for edge in boundary if is_weighted(edge)])
@@ -57,7 +58,7 @@ def _is_linear(edge: Edge) -> bool:
     return (edge.operation in _SUMS or edge.operation in _COPIES) and not _may_take_data(edge)
 
 
-def _is_penalty(term: Edge) -> bool:
+def is_of_parameters_alone(term: Edge) -> bool:
     return all(edge.is_leaf or (edge.operation in _IN_PENALTIES and not _may_take_data(edge)) for edge in walk([term]))
 
 

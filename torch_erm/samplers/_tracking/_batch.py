@@ -44,6 +44,10 @@ class Examples:
     draw: Draw
     owners: Tensor | None = None
 
+    def to(self, *_: Any, **__: Any) -> Examples:
+        """Stay on the host when a whole batch is moved."""
+        return self
+
     @property
     def is_uniform(self) -> bool:
         """Whether every weight is 1, as in the first pass over the data."""
@@ -138,13 +142,11 @@ class WeightedOutput(Mark):
 
     Attributes:
         denominator: What the loss divides its sum by, if not the batch's size. The scores leave that out.
-        correction: A further factor on every weight.
         log_probabilities: The tensor itself, if it holds each label's log-probability in place of logits.
     """
 
     role = Role.WEIGHTED
     denominator: Tensor | None = None
-    correction: Tensor | None = None
     log_probabilities: Tensor | None = None
 
     def __init__(self, batch: TrackedBatch, name: str, edge: Edge, owners: Tensor | None) -> None:
@@ -155,7 +157,8 @@ class WeightedOutput(Mark):
         if (earlier := edge.set_mark(self)) is not None and earlier.role is Role.WEIGHTED:
             raise RuntimeError(
                 f"{name} is tracked already, so the weights would be applied twice. Call track once for each forward "
-                "pass, and not at all under an AdaptiveLoader, which tracks the model itself."
+                "pass, and not at all under an AdaptiveLoader, which tracks the model itself. Of two loaders that are "
+                "read together for one model, only one can be adaptive."
             )
         if type(node).__name__ in _SCORED_AT_THEIR_INPUT:
             node.register_hook(self._after_node)
@@ -173,8 +176,7 @@ class WeightedOutput(Mark):
     def weights(self, like: Tensor) -> Tensor:
         """Return the examples' weights beside ``like``, in at least single precision."""
         dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
-        weights = arriving(self.batch.examples.draw.weight.detach(), like.device, dtype)
-        return weights if self.correction is None else weights * arriving(self.correction, like.device)
+        return arriving(self.batch.examples.draw.weight.detach(), like.device, dtype)
 
     def _before_node(self, gradients: tuple[Tensor | None, ...]) -> Any:
         slot = self._slot
@@ -190,7 +192,7 @@ class WeightedOutput(Mark):
     def _weigh(self, gradient: Tensor) -> Tensor:
         batch = self.batch
         scale = batch.scale()
-        # A correction comes with a denominator, and log-probabilities with a known loss, which gives a scale.
+        # Log-probabilities come with a known loss, and so with a scale.
         is_plain = scale is None and self.owners is None and self.denominator is None
         if is_plain and (both := weighting.weigh_rows(gradient, batch.examples.draw.weight)):
             batch.score(self, both[1])

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -19,18 +18,35 @@ _SQUARE_OUTPUTS = 8
 
 
 class Hook:
-    """A module's hook that stays out of compiled graphs, and out of the module's copies and pickles."""
+    """A forward hook, with keywords, that stays out of compiled graphs and out of the module's copies and pickles."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    _attached: ClassVar[set[int]] = set()
+
+    def __init__(self, module: nn.Module, function: Callable[..., Any], *, is_before: bool = False) -> None:
         self._function = function
+        register = module.register_forward_pre_hook if is_before else module.register_forward_hook
+        self._handle = register(self, with_kwargs=True)
+        self._attached.add(self._handle.id)
+        name = "_forward_pre_hooks" if is_before else "_forward_hooks"
+        self._tables = getattr(module, name), getattr(module, f"{name}_with_kwargs")
+        for table in self._tables:
+            # Both copy and pickle ask the table itself how to rebuild it.
+            table.__reduce_ex__ = functools.partial(self._without_ours, table)
 
     @outside_graphs
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A copy gets a function that takes anything and does nothing, and that loads without this package.
-        return functools.partial, (sys.audit, "torch_erm.copied_hook")
+    def remove(self) -> None:
+        self._handle.remove()
+        self._attached.discard(self._handle.id)
+        for table in self._tables:
+            if self._attached.isdisjoint(table):
+                vars(table).pop("__reduce_ex__", None)
+
+    @classmethod
+    def _without_ours(cls, table: dict[int, Any], _: int) -> tuple[Any, ...]:
+        return type(table), (), None, None, iter([item for item in table.items() if item[0] not in cls._attached])
 
 
 def innermost(model: nn.Module) -> nn.Module:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from ._audit import is_of_parameters_alone
 from ._batch import TrackedBatch, WeightedOutput
 from ._graph import Edge, Mark, Role, before_conversion, edge_of, walk
 from ._nested import map_tensors, named_tensors
@@ -62,7 +63,7 @@ def track_output(output: Any, batch: TrackedBatch, owners: Tensor | None = None)
         raise TypeError(f"output must be a tensor, or a tuple or mapping of tensors, got {type(output).__name__}.")
     is_fused = isinstance(output, Mapping) and "log_probs" in output and "label_mask" in output
     tensors = {id(tensor): (name, tensor) for name, tensor in reversed(everything) if tensor.requires_grad}
-    fitting = {key: pair for key, pair in tensors.items() if rows.fit(pair[1], is_fused)}
+    fitting = {key: pair for key, pair in tensors.items() if rows.fit(pair[1], is_fused) and not _is_shared(pair[1])}
     has_router = is_fused or (isinstance(output, Mapping) and any("router_logits" in str(key) for key in output))
     for key, (name, tensor) in tensors.items():
         if key not in fitting:
@@ -72,6 +73,7 @@ def track_output(output: Any, batch: TrackedBatch, owners: Tensor | None = None)
     edges = {key: before_conversion(edge_of(tensor)) for key, (_, tensor) in fitting.items() if tensor.grad_fn}
     distinct = set(edges.values())
     inner = set(walk(operand for edge in distinct for operand in edge.operands())) if len(distinct) > 1 else set()
+    has_loss = any(tensor.ndim == 0 for _, tensor in tensors.values())
     replacements, done = {}, set()
     for key, (name, tensor) in fitting.items():
         if key not in edges or edges[key] in inner:
@@ -83,6 +85,8 @@ def track_output(output: Any, batch: TrackedBatch, owners: Tensor | None = None)
             weighted = rows.weigh_at(edges[key], name, tensor)
             if is_fused and name == _LOG_PROBABILITIES:
                 weighted.log_probabilities = tensor.detach()
+            elif not has_loss:
+                replacements[key] = _safe_from_changes(tensor)
     return map_tensors(lambda tensor: replacements.get(id(tensor), tensor), output) if replacements else output
 
 
@@ -94,8 +98,21 @@ def _track_tensor(output: Tensor, rows: _Rows) -> Tensor:
         # A hook on a leaf would outlive the batch.
         output = output.clone()
     rows.weigh_at(before_conversion(edge_of(output)), "output", output)
-    # Changing a view in place would take its node, and the hook, out of the graph.
-    return output if getattr(output, "_base", None) is None else output.clone()
+    return _safe_from_changes(output)
+
+
+def _safe_from_changes(tensor: Tensor) -> Tensor:
+    """Changing a view in place would take its node, and the hook, out of the graph."""
+    return tensor if getattr(tensor, "_base", None) is None else tensor.clone()
+
+
+def _is_shared(tensor: Tensor) -> bool:
+    """Return whether this is a vector of parameters, such as a noise level, that happens to have the batch's size."""
+    if tensor.ndim != 1 or tensor.grad_fn is None:
+        return isinstance(tensor, nn.Parameter)
+    edge = edge_of(tensor)
+    leaves = (each.node.variable for each in walk([edge]) if each.is_leaf)
+    return is_of_parameters_alone(edge) and all(isinstance(leaf, nn.Parameter) for leaf in leaves)
 
 
 def _name_unweighted(name: str, tensor: Tensor, is_batch_statistic: bool = False) -> None:
