@@ -43,6 +43,9 @@ LOOPS = {
     "prefetched and transformed": lambda loader: prefetched(loader, lambda x: x.double().mul(2).div(2).long()),
     "prefetched twice": lambda loader: prefetched(prefetched(loader, torch.clone), torch.clone),
     "gathered": gathered,
+    "prefetched after a step": lambda loader: (
+        lambda rest: itertools.chain(itertools.islice(rest, 1), prefetched(rest, torch.clone))
+    )(iter(loader)),
     "listed": list,
     "listed and reversed": lambda loader: ([x + 0] for (x,) in reversed(list(loader))),
     "a few listed": lambda loader: list(itertools.islice(loader, 3)),

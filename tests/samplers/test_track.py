@@ -134,6 +134,17 @@ def test_the_score_is_the_squared_norm_of_the_gradient_at_the_logits(ending):
     torch.testing.assert_close(scores_of(sampler), squared_residuals())
 
 
+def test_alternating_classes_are_not_rounded_all_up_or_all_down():
+    sampler, is_odd = erm.AdaptiveShuffleSampler(2000, 1000, seed=0), torch.arange(2000) % 2
+    for _ in range(5):
+        draws = [batch.draw for batch in sampler]
+        for draw in draws:
+            output = sampler.track(torch.zeros(1000, requires_grad=True), draw)
+            (output * (1 + 5 * is_odd[draw.index])).mean().backward()
+        assert sum(draw.weight @ is_odd[draw.index].double() for draw in draws) == pytest.approx(1000, abs=2)
+    assert sampler.probabilities[1] == pytest.approx(3 * sampler.probabilities[0])
+
+
 def test_the_other_adaptive_sampler_is_scored_too():
     sampler = erm.AdaptiveSampler(N, BATCH, decay=1)
     for _ in range(20):

@@ -168,8 +168,8 @@ class _UntrackedSteps:
             raise RuntimeError(
                 f"the {kind} that was given to AdaptiveLoader is being trained, but no gradient has come through its "
                 "output, so the examples' weights are lost. Call it as model(x), not as model.forward(x), or give the "
-                "loader the submodule that the loop calls. It has to return the tensors that the loss is made from, and "
-                "be in train() mode again after evaluating. Compile the model after the loader is built."
+                "loader the submodule that the loop calls. It has to return the tensors that the loss is made from, "
+                "and be in train() mode again after evaluating. Compile it after the loader is built."
             )
 
     def close(self) -> None:

@@ -21,6 +21,7 @@ _MOST_VISITS = 4
 _PATIENCE = 6
 # Such examples take at most this share of an epoch, the longest waiting first.
 _OVERDUE_SHARE = 0.5
+_JITTER = 8
 # No example's expected visits fall below this multiple of the mean.
 LEAST_VISITS = EVEN_SHARE * (1 - _OVERDUE_SHARE)
 
@@ -43,8 +44,8 @@ def stratified_visits(counts: Array, total: int, seed: tuple[int, int], rng: np.
     Rounding runs along the examples, so that its errors cancel among neighbours. Here neighbours have like counts, and
     so like weights. In the data's own order, alternating classes could be rounded all up or all down.
     """
-    shuffled = rng.permutation(len(counts))
-    levels = (counts * (255 / counts.max())).astype(np.uint8)
-    order: Array = shuffled[np.argsort(levels[shuffled], kind="stable")]
+    # Bytes are sorted in linear time. The jitter breaks up the data's order among equal counts.
+    jitter = rng.integers(_JITTER, size=len(counts), dtype=np.uint8)
+    order: Array = np.argsort((counts * ((256 - _JITTER) / counts.max())).astype(np.uint8) + jitter, kind="stable")
     visits: Array = order[planning.visits(counts[order], total, seed)[0]]
     return visits

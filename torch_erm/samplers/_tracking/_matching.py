@@ -47,7 +47,7 @@ class Matcher:
             self._is_uniform = examples.is_uniform
         # While every weight is 1, a wrong match could only cost a score, so a mere look at the batches gets no tags.
         is_in_doubt = self._latest_is_unused or self.holds_several or (is_last and self.is_direct is None)
-        if self.is_direct is False or (is_in_doubt and not self._is_uniform):
+        if self.is_direct is False or (is_in_doubt and (self.is_direct or not self._is_uniform)):
             self._tag_what_is_held()
             batch = with_tags(batch, examples)
         elif not self._handed:
