@@ -20,7 +20,7 @@ from torch_erm.transformers import adaptive
 
 def read(path: Path, text: str, label: str) -> list[tuple[str, str]]:
     """Return the rows' texts and labels. Spreadsheets may save with semicolons or tabs, and in UTF-16."""
-    raw = path.read_bytes()
+    raw, text, label = path.read_bytes(), text.lower(), label.lower()
     try:
         content = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:
@@ -28,7 +28,7 @@ def read(path: Path, text: str, label: str) -> list[tuple[str, str]]:
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(content, newline=""), delimiter=delimiter, skipinitialspace=True)
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip()]
-        if rows and {text, label} <= set(header := rows[0][1]):
+        if rows and {text, label} <= set(header := [name.lower() for name in rows[0][1]]):
             break
     else:
         sys.exit(
