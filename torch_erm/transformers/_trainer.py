@@ -17,7 +17,6 @@ from transformers import Trainer
 
 from .._support._files import read_file, write_file
 from ..samplers._adaptive_shuffle import AdaptiveShuffleSampler
-from ..samplers._delivery import DeliveryDataset
 from ..samplers._draw import Draw
 from ..samplers._feed import mean_counts
 from ..samplers._tracking._batch import Examples
@@ -25,14 +24,10 @@ from ..samplers._tracking._model import innermost
 from ._example_losses import logits_of, usual_losses
 from ._padding import PaddingWatch
 from ._step import StepTracker, with_rows
+from ._stock_loader import EXAMPLES, StockLoader
 
 _FILE_VERSION = 1
 _FILE = "torch_erm_sampler.pt"
-_EXAMPLES = "torch_erm_examples"
-_LOADER_SETTINGS = ("num_workers", "pin_memory", "worker_init_fn", "prefetch_factor", "persistent_workers")
-# Orders that visit each example once.
-_PLAIN_ORDERS = {"RandomSampler", "SeedableRandomSampler", "SequentialSampler", "DistributedSampler"}
-_PLAIN_ORDERS |= {"LengthGroupedSampler", "DistributedLengthGroupedSampler", "BatchRebalanceSampler"}
 
 if TYPE_CHECKING:
     _Base: Any = Trainer
@@ -72,20 +67,8 @@ def _tracked_loss(compute_loss: Callable[..., Any]) -> Callable[..., Any]:
     return tracked
 
 
-def _batch_sampler_of(loader: Any) -> Any:
-    """Return it from within Accelerate's wrappers."""
-    while (inner := getattr(loader, "batch_sampler", None)) is not None:
-        loader = inner
-    return loader
-
-
-def _order_of(loader: Any) -> Any:
-    batch_sampler = _batch_sampler_of(loader)
-    return getattr(batch_sampler, "sampler", batch_sampler)
-
-
 def _is_drawn(inputs: Any) -> bool:
-    return isinstance(inputs, Mapping) and _EXAMPLES in inputs
+    return isinstance(inputs, Mapping) and EXAMPLES in inputs
 
 
 class AdaptiveMixin(_Base):  # type: ignore[misc]
@@ -110,19 +93,13 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
         return usual_losses(self.model, outputs, labels, self.args.label_smoothing_factor)
 
     def get_train_dataloader(self) -> DataLoader[Any]:
-        stock = super().get_train_dataloader()
-        source = DeliveryDataset(stock.dataset, stock.collate_fn)
-        self._check_that_it_shuffles(stock)
+        stock = StockLoader(super().get_train_dataloader())
         sampler = self._sampler_for(stock)
         if self._tracker.keeps_hooks:
             # A callback that looks at a batch must not move the run's own stream.
             sampler = copy.deepcopy(sampler) if self._run_has_its_loader else sampler
             self._run_has_its_loader = True
-        settings = {name: getattr(stock, name) for name in (*_LOADER_SETTINGS, "multiprocessing_context")}
-        # A generator of its own leaves torch's to the model, so that dropout is the same after a resume.
-        generator = torch.Generator().manual_seed(sampler.seed)
-        collate = functools.partial(_with_examples, source)
-        return DataLoader(source, batch_sampler=sampler, collate_fn=collate, generator=generator, **settings)
+        return stock.on(sampler)
 
     def get_batch_samples(self, *arguments: Any, **keywords: Any) -> Any:
         batches, count = super().get_batch_samples(*arguments, **keywords)
@@ -137,7 +114,7 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
             self._padding.see(batch, len(self.sampler))
         if count is None:
             return batches, count
-        is_uniform = all(batch[_EXAMPLES].is_uniform for batch in batches)
+        is_uniform = all(batch[EXAMPLES].is_uniform for batch in batches)
         own = torch.as_tensor(count)
         expected = mean_counts(self.sampler).expected("labels", own, is_uniform, len(batches))
         return batches, count if expected is own else expected
@@ -183,32 +160,21 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
             self._tracker.keeps_hooks = False
             self._tracker.detach()
 
-    def _check_that_it_shuffles(self, stock: Any) -> None:
-        name, arguments = type(self).__name__, self.args
+    def _sampler_for(self, stock: StockLoader) -> AdaptiveShuffleSampler:
+        """Return the sampler, which is kept with its scores for as long as it fits the data."""
+        arguments, kept = self.args, self.sampler
         batches = self.accelerator.num_processes * arguments.gradient_accumulation_steps
         if batches * self._train_batch_size != self.get_total_train_batch_size(arguments):
-            raise ValueError(f"{name} needs each process to train on its own batches. Use Trainer.")
-        order = _order_of(stock)
-        if type(order).__name__ not in _PLAIN_ORDERS or getattr(order, "replacement", False):
-            raise ValueError(
-                f"{name} draws the examples itself, to estimate their plain mean, so it would ignore the loader's "
-                f"{type(order).__name__}. To balance classes, weigh them in the loss."
-            )
-
-    def _sampler_for(self, stock: Any) -> AdaptiveShuffleSampler:
-        """Return the sampler, which is kept with its scores for as long as it fits the data."""
-        arguments, kept, dataset = self.args, self.sampler, stock.dataset
-        size = getattr(_batch_sampler_of(stock), "batch_size", None) or self._train_batch_size
-        # Those that the stock Trainer would group by, if it is asked to.
-        lengths = getattr(_order_of(stock), "lengths", None)
-        if kept is None or (kept.num_examples, kept.batch_size) != (len(dataset), size):
+            raise ValueError(f"{type(self).__name__} needs each process to train on its own batches. Use Trainer.")
+        size = stock.batch_size or self._train_batch_size
+        if kept is None or (kept.num_examples, kept.batch_size) != (len(stock.source), size):
             self.sampler = kept = AdaptiveShuffleSampler(
-                len(dataset),
+                len(stock.source),
                 size,
                 seed=arguments.seed if arguments.data_seed is None else arguments.data_seed,
                 rank=arguments.process_index,
                 world_size=arguments.world_size,
-                lengths=None if lengths is None else list(lengths),
+                lengths=stock.lengths,
             )
         return kept
 
@@ -217,7 +183,7 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
         """Yield the batch as the stock Trainer would have it, while the model's output is tracked."""
         assert self.sampler is not None
         plain = dict(inputs)
-        examples: Examples = plain.pop(_EXAMPLES)
+        examples: Examples = plain.pop(EXAMPLES)
         self._last_draw = examples.draw
         inner = innermost(self.accelerator.unwrap_model(model, keep_torch_compile=False))
         is_compiled = any(hasattr(each, "_orig_mod") for each in (model, getattr(model, "module", None)))
@@ -226,9 +192,11 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
 
     def _weighted(self, value: Tensor) -> Tensor:
         """Return the step's loss as the log should have it: an estimate of the mean over all examples."""
-        if self._tracker.loss is None:
-            return value
-        value, is_weighted = self._tracker.loss.weighted_value(value)
+        loss, examples = self._tracker.loss, self._tracker.examples
+        if loss is None:
+            is_weighted = value.new_full((), examples is not None and examples.is_uniform, dtype=torch.bool)
+        else:
+            value, is_weighted = loss.weighted_value(value)
         earlier = self._logged_loss_is_weighted
         self._logged_loss_is_weighted = is_weighted if earlier is None else earlier & is_weighted
         return value
@@ -236,7 +204,7 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
     def _loss_by_example(self, model: Any, inputs: Mapping[str, Any], return_outputs: bool, tokens: Any) -> Any:
         assert self.sampler is not None
         plain = dict(inputs)
-        examples: Examples = plain.pop(_EXAMPLES)
+        examples: Examples = plain.pop(EXAMPLES)
         draw = self._last_draw = examples.draw
         if "labels" not in plain or len(plain["labels"]) != len(draw.index):
             raise ValueError(
@@ -284,8 +252,3 @@ class AdaptiveMixin(_Base):  # type: ignore[misc]
         content = read_file(path, "trainer's sampler", _FILE_VERSION)
         # The Trainer itself skips the batches that it has had.
         self.sampler.load_state_dict(content["sampler"] | {"position": 0})
-
-
-def _with_examples(source: DeliveryDataset, samples: Any) -> dict[str, Any]:
-    batch, examples = source.unpack(samples)
-    return {**batch, _EXAMPLES: examples}
