@@ -107,7 +107,7 @@ def pictures(layers: int) -> Task:
     embeddings = model.base_model.embeddings
     positions = embeddings.interpolate_pos_encoding(torch.zeros(1, 17, model.config.hidden_size), 56, 56)
     embeddings.position_embeddings = nn.Parameter(positions.detach())
-    return Task(examples("train", 4800), examples("t10k", 3000), lambda: copy.deepcopy(model), 8e-4)
+    return Task(examples("train", 4800), examples("t10k", 3000), lambda: copy.deepcopy(model), 1e-4)
 
 
 # The reviews are kept out of all tuning of the sampler.
