@@ -18,7 +18,7 @@ import torch.nn.functional as F
 
 import torch_erm as erm
 from timing import interleaved, print_machine, print_table
-from torch_erm._problem import objective_of
+from torch_erm._core._problem import objective_of
 from torch_erm_kernels import get_backend
 from workloads import text_like
 

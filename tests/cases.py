@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -16,6 +17,11 @@ import plain
 import torch_erm as erm
 
 ROOT = Path(__file__).parent.parent
+
+
+class LogCosh(erm.losses.Loss):
+    def value(self, prediction, target):
+        return torch.logaddexp(prediction - target, target - prediction) - math.log(2)
 
 
 def first_release(folder):

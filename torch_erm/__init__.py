@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from ._moved import MovedModules
 
 __version__ = "0.2.0"
 
+sys.meta_path.append(MovedModules())
+
 if TYPE_CHECKING:
     from . import losses as losses
+    from ._core._model import LinearModel as LinearModel
+    from ._core._problem import Problem as Problem
+    from ._core._sharded import ShardedProblem as ShardedProblem
     from ._logging import TensorBoardLogger as TensorBoardLogger
-    from ._model import LinearModel as LinearModel
-    from ._problem import Problem as Problem
-    from ._sharded import ShardedProblem as ShardedProblem
     from ._sparse_linear import SparseLinear as SparseLinear
     from .data._libsvm import load_libsvm as load_libsvm
     from .data._synthetic import make_uneven_rows as make_uneven_rows
@@ -46,9 +51,9 @@ if TYPE_CHECKING:
 # Names load on first use, so that `torch-erm --help` does not wait for torch.
 _MODULES = {
     "_logging": ["TensorBoardLogger"],
-    "_model": ["LinearModel"],
-    "_problem": ["Problem"],
-    "_sharded": ["ShardedProblem"],
+    "_core._model": ["LinearModel"],
+    "_core._problem": ["Problem"],
+    "_core._sharded": ["ShardedProblem"],
     "_sparse_linear": ["SparseLinear"],
     "data._libsvm": ["load_libsvm"],
     "data._synthetic": ["make_uneven_rows"],

@@ -17,9 +17,9 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
+from .._core._model import LinearModel
+from .._core._problem import Problem
 from .._logging import TensorBoardLogger
-from .._model import LinearModel
-from .._problem import Problem
 from .._support._files import replacing, require_writable
 from ..errors import ConvergenceWarning
 from ..solver._cross_validation import cross_validate

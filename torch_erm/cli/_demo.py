@@ -20,8 +20,8 @@ from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from .._core._problem import Problem
 from .._logging import TensorBoardLogger, write_metrics
-from .._problem import Problem
 from .._support import _checks
 from ..data._synthetic import make_uneven_rows
 from ..errors import ConvergenceWarning

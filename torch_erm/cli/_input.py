@@ -14,11 +14,11 @@ from tqdm import tqdm
 
 from torch_erm_kernels.interface import Array
 
-from .._loss_names import l2_from_cost, with_quantile
-from .._model import LinearModel
-from .._problem import Problem
+from .._core._model import LinearModel
+from .._core._problem import Problem
 from ..data._libsvm import read_libsvm
 from ..errors import FormatError
+from ..losses._names import l2_from_cost, with_quantile
 
 
 def read_data(options: argparse.Namespace, model: LinearModel | None = None) -> tuple[Any, Any, bool]:

@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._duality import dual_objective, implied_duals
-from .._loss import is_compiled
-from .._objective import Point, Start
+from .._certificate._duality import dual_objective, implied_duals
+from .._core._objective import Point, Start
+from .._methods._interface import Glance, Metrics, Proof
 from .._support import _arrays
 from .._support._arrays import as_tensor
-from ..methods._interface import Glance, Metrics, Proof
+from ..losses._base import is_compiled
 from ._base import BaseOptimizer
 from ._dfsdca import DFSDCA
 from ._sdca import SDCA

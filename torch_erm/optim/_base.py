@@ -15,15 +15,15 @@ from torch.optim import Optimizer
 from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 
-from .._duality import Bound, best_bound, gap_at, is_provable, stationarity
-from .._fingerprint import Fingerprint
-from .._objective import Point
-from .._problem import Problem
+from .._certificate._duality import Bound, best_bound, gap_at, is_provable, stationarity
+from .._core._fingerprint import Fingerprint
+from .._core._objective import Point
+from .._core._problem import Problem
+from .._methods._interface import Metrics
 from .._support import _arrays
 from .._support._arrays import Values
 from .._support._late import Late
 from ..errors import DivergenceError
-from ..methods._interface import Metrics
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler, Drawn

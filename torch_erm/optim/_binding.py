@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_erm_kernels import Backend, get_backend
 
-from .._objective import Point
-from .._problem import Problem, objective_of
+from .._core._objective import Point
+from .._core._problem import Problem, objective_of
 from ._defaults import step_backend, steps_one_by_one
 
 

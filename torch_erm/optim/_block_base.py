@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..methods._interface import Metrics
+from .._methods._interface import Metrics
 from . import _block_rules
 from ._base import BaseOptimizer, Closure
 from ._block_rules import Rule

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._penalties import Box
-from .._problem import Problem
+from .._core._penalties import Box
+from .._core._problem import Problem
 from .._support import _checks
 from .._support._arrays import working_dtype
 from ..errors import DivergenceError

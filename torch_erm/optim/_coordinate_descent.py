@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_erm_kernels import Batches
 
-from .._objective import Point
-from .._penalties import Box, ElasticNet
-from .._problem import Problem
+from .._core._objective import Point
+from .._core._penalties import Box, ElasticNet
+from .._core._problem import Problem
 from .._support import _checks
 from .._support._arrays import as_tensor
 from ..data._matrix import transposed

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._loss import is_compiled
-from .._problem import Problem
+from .._core._problem import Problem
 from .._support import _checks
+from ..losses._base import is_compiled
 from ..samplers._base import BaseSampler
 from ..samplers._bucket import BucketSampler
 from ..samplers._importance import ImportanceSampler

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import DfsdcaSettings, DfsdcaState
 
-from .._problem import Problem
+from .._core._problem import Problem
 from .._support import _checks
 from ..errors import ConvergenceWarning
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from ..samplers._draw import Draw
 from ..theory._steps import distribution_for, intercept_scale, require_dual_free, require_reachable, step_size, too_slow
-from . import _tally, _tie
+from . import _invariant, _recomputation
 from ._base import require_one_rank, version_of
 from ._binding import Binding
 from ._defaults import matching_sampler
@@ -140,9 +140,9 @@ class DFSDCA(LinearDualFree):
         if self._binding is not None:
             super()._recover(draw)
             return
-        _tally.start_from_zero(self._memory)
+        _recomputation.start_from_zero(self._memory)
         self._cache.duals_version = version_of(self._memory.duals)
-        self._warn(_tie.RESTARTED, stacklevel=5)
+        self._warn(_invariant.RESTARTED, stacklevel=5)
 
     def _epoch(self) -> None:
         binding, memory, sampler = self._bound(), self._memory, self.sampler
@@ -187,7 +187,7 @@ class DFSDCA(LinearDualFree):
         if self._binding is not None:
             return super()._check_memory(group, precision, epoch)
         self._gradient_memories()
-        return _tally.review(self._memory, group, precision, math.ceil(epoch))
+        return _recomputation.review(self._memory, group, precision, math.ceil(epoch))
 
 
 def _place_among_ranks(rank: int | None, world_size: int | None, group: dist.ProcessGroup | None) -> tuple[int, int]:

@@ -20,11 +20,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._methods._interface import Metrics
 from .._support import _checks
-from ..methods._interface import Metrics
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw
-from . import _tie, _tracking
+from . import _invariant, _tracking
 from ._base import BaseOptimizer, Closure, run_closure, version_of
 from ._memory import Memory
 from ._tracking import Tracked
@@ -138,7 +138,7 @@ class DualFreeOptimizer(BaseOptimizer):
             self._count(1, examples / self.num_examples)
             self._after_step(tracked)
             if self.iterations >= self._memory.count_at:
-                steps = _tie.largest_over_ranks(self.num_examples / examples, group, tracked.shares.device)
+                steps = _invariant.largest_over_ranks(self.num_examples / examples, group, tracked.shares.device)
                 complaint = self._check_memory(group, tracked.precision, max(steps, _FEWEST_STEPS_BETWEEN_COUNTS))
                 tracked.complaint = tracked.complaint or complaint
             self._cache.duals_version = version_of(self._memory.duals)
@@ -231,10 +231,10 @@ class DualFreeOptimizer(BaseOptimizer):
         followed = [place for place in range(len(before)) if place not in memory.behind and not memory.is_edited]
         terms = self._mend(group)
         after = self._gradient_memories()
-        memory.size = max(memory.size, _tie.norm_of(after) + terms)
+        memory.size = max(memory.size, _invariant.norm_of(after) + terms)
         memory.count_at = self.iterations + math.ceil(epoch)
-        error = _tie.norm_of(after[place] - before[place] for place in followed)
-        return _tie.complaint_about(error, memory.size, precision)
+        error = _invariant.norm_of(after[place] - before[place] for place in followed)
+        return _invariant.complaint_about(error, memory.size, precision)
 
     def _mend(self, group: dist.ProcessGroup | None) -> float:
         """Make the memory the duals' image. Return the size of the terms in it."""
@@ -242,7 +242,7 @@ class DualFreeOptimizer(BaseOptimizer):
         images, terms = self._image(memory)
         images = [image.contiguous() for image in images]
         # Averaging what all ranks hold alike keeps them alike to the last bit.
-        _tie.over_ranks(images, group, average=memory.owner is None)
+        _invariant.over_ranks(images, group, average=memory.owner is None)
         for own, image in zip(self._gradient_memories(), images, strict=True):
             own.copy_(image)
         memory.behind = []

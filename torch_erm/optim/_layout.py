@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._problem import Problem, objective_of
+from .._core._problem import Problem, objective_of
 
 # A thread has to pay for its start, and for its copy of the weights.
 _ENTRIES_FOR_A_TEAM = 500_000

@@ -15,7 +15,7 @@ from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw, check_draw
 from ..theory._steps import importance_scores
-from . import _tally, _tie, _tracking
+from . import _invariant, _recomputation, _tracking
 from ._binding import Binding
 from ._dual_free import DualFreeOptimizer, DualMemory
 from ._tracking import Tracked
@@ -42,7 +42,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         if not self._cache.is_inspected:
             is_checked = _tracking.require_linear(output, self._tensors())
             self._cache.is_inspected = True
-            self._warn(None if is_checked or self._binding is not None else _tie.UNCHECKED, stacklevel=4)
+            self._warn(None if is_checked or self._binding is not None else _invariant.UNCHECKED, stacklevel=4)
         if self._is_known_broken():
             self._recover(draw)
         # A copy, so that the hook outlives in-place changes to the result.
@@ -62,7 +62,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         tracked = Tracked(draw, index, direction, residues, size, output.dtype)
         tracked.frozen = tuple(place for place, param in enumerate(params) if not param.requires_grad)
         if self._binding is None:
-            tracked.tally = _tally.of_batch(self._memory, output, index, params)
+            tracked.tally = _recomputation.of_batch(self._memory, output, index, params)
         else:
             objective = self._binding.objective
             if objective.is_weighted:
@@ -83,8 +83,8 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
 
     def _after_step(self, tracked: Tracked) -> None:
         if tracked.tally is not None:
-            _tally.record(self._memory, tracked.tally)
-            tracked.complaint = _tie.UNCHECKED if tracked.tally.image is None else tracked.complaint
+            _recomputation.record(self._memory, tracked.tally)
+            tracked.complaint = _invariant.UNCHECKED if tracked.tally.image is None else tracked.complaint
         if isinstance(self.sampler, AdaptiveSampler) and self._memory.residue_norms is not None:
             origin = tracked.draw.origin
             self._feed(
@@ -118,8 +118,8 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
             return True
         images, terms = self._image(memory)
         held = {place: own for place, own in memory.gradient_memory.items() if place not in memory.behind}
-        error = _tie.norm_of(images[place] - own.to(images[place]) for place, own in held.items())
-        return error <= _FOREIGN * (_tie.norm_of(images) + terms)
+        error = _invariant.norm_of(images[place] - own.to(images[place]) for place, own in held.items())
+        return error <= _FOREIGN * (_invariant.norm_of(images) + terms)
 
     def _own_duals(self) -> Values:
         binding = self._bound()

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._feature_penalties import GroupLasso
-from .._penalties import ElasticNet
-from .._penalty_shape import group_numbers, require_signs_only
+from .._core._feature_penalties import GroupLasso
+from .._core._penalties import ElasticNet
+from .._core._penalty_shape import group_numbers, require_signs_only
 
 
 class _Part(NamedTuple):

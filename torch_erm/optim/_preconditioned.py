@@ -18,10 +18,10 @@ from . import _steering, _tracking
 from ._base import require_one_rank, version_of
 from ._binding import Binding
 from ._dual_free import DualCache
+from ._epoch_search import Anchor, Reviewer
 from ._linear import LinearDualFree
 from ._metric import Metric
 from ._metric_step import ByFeature, Part, step_densely, step_sparsely
-from ._review import Anchor, Reviewer
 from ._rows import Rows
 from ._steering import SteeredMemory
 from ._tracking import Tracked

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_erm_kernels import Matrix
 from torch_erm_kernels.reference.linear import dense_rows, entries_of
 
-from .._objective import Objective
+from .._core._objective import Objective
 
 # Dense rows are squared this many entries at a time.
 _BLOCK = 1 << 18

@@ -18,11 +18,11 @@ from torch_erm_kernels.cpu.sdca import sdca_steps_side_by_side
 from torch_erm_kernels.interface import Array, SdcaSettings, SdcaState
 from torch_erm_kernels.reference.steps import soft_threshold
 
-from .._objective import Point
-from .._problem import Problem, objective_of
+from .._core._objective import Point
+from .._core._problem import Problem, objective_of
+from .._methods._interface import Metrics
 from .._support import _checks
 from .._support._arrays import Values, as_tensor
-from ..methods._interface import Metrics
 from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler

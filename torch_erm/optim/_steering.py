@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._objective import Objective, Trial
+from .._core._objective import Objective, Trial
 from .._support._arrays import as_tensor
 from ..samplers._base import BaseSampler
 from ..samplers._rescored import RescoredSampler

@@ -15,7 +15,7 @@ from torch_erm_kernels.cpu import feedback
 from torch_erm_kernels.cpu.sum_tree import SumTree
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem, require_problem
+from .._core._problem import Problem, require_problem
 from .._support import _checks
 from .._support._late import Late
 from ..theory._distributions import Changing, Distribution

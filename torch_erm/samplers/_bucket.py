@@ -13,7 +13,7 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.sampling import balanced_groups
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem, require_problem
+from .._core._problem import Problem, require_problem
 from .._support import _checks
 from ..theory._design import Design
 from ..theory._distributions import Buckets, Distribution

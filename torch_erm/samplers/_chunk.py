@@ -13,7 +13,7 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu import sampling, statistics
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem, objective_of, require_problem
+from .._core._problem import Problem, objective_of, require_problem
 from .._support import _checks
 from ..theory._distributions import AnySet, Chunks, Distribution
 from ._base import BaseSampler, Drawn

@@ -10,7 +10,7 @@ import numpy as np
 from torch_erm_kernels import Batches
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem, require_problem
+from .._core._problem import Problem, require_problem
 from ..theory._distributions import AnySet, Distribution, Independent
 from ..theory._steps import importance_scores
 from ._alias import AliasTable, checked_scores

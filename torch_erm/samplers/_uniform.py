@@ -10,7 +10,7 @@ from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.sampling import permutation, uniform_subsets
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem, require_problem
+from .._core._problem import Problem, require_problem
 from ..theory._distributions import Distribution, Subsets
 from ._base import BaseSampler, Drawn
 

@@ -19,8 +19,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from torch_erm_kernels.interface import Array
 
 from .. import errors, losses
-from .._model import LinearModel
-from .._problem import Problem
+from .._core._model import LinearModel
+from .._core._problem import Problem
 from .._support import _checks
 from ..data._frames import frame_as_scipy, is_sparse_frame
 from ..data._matrix import as_matrix, as_scipy, in_full_precision

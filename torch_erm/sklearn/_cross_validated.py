@@ -18,10 +18,10 @@ from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
 from .. import losses
-from .._loss_names import l2_from_cost
-from .._penalties import Penalty
-from .._problem import Problem, objective_of
+from .._core._penalties import Penalty
+from .._core._problem import Problem, objective_of
 from .._support import _checks
+from ..losses._names import l2_from_cost
 from ..solver._cross_validation import choose
 from ..solver._folds import splits_for
 from ..solver._grid import penalties_for

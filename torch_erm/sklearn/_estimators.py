@@ -14,13 +14,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from torch_erm_kernels.interface import Array
 
 from .. import losses
-from .._loss_names import gives_probabilities, l2_from_cost, needs_counts, resolve
-from .._model import log_probabilities
-from .._problem import objective_of
+from .._core._model import log_probabilities
+from .._core._problem import objective_of
 from .._support import _checks
-from ..solver._absent import constant_classifier, only_present, with_absent_classes
+from ..losses._names import gives_probabilities, l2_from_cost, needs_counts, resolve
 from ..solver._result import Result
 from ..solver._solve import solve_quietly
+from ._absent_classes import constant_classifier, only_present, with_absent_classes
 from ._base import Estimator, Solver, as_weights, on_host
 
 # A weight that keeps a class in the problem, and changes no sum.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .._loss import is_compiled
-from .._objective import Objective
-from .._problem import Problem, objective_of
-from ..methods._costs import Costs
-from ..methods._interior_point import suits_interior_point
+from .._core._objective import Objective
+from .._core._problem import Problem, objective_of
+from .._methods._costs import Costs
+from .._methods.nonsmooth._interior_point import suits_interior_point
+from ..losses._base import is_compiled
 from ..optim._defaults import steps_one_by_one
 from ._methods import Options
 from ._result import Record

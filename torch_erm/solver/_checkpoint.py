@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._fingerprint import Fingerprint
-from .._objective import Objective
+from .._core._fingerprint import Fingerprint
+from .._core._objective import Objective
 from .._support import _checks
 from .._support._files import FilePath, read_file, require_writable, write_file
 from ..optim._state_format import own_state

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 from torch_erm_kernels.interface import Array
 
-from .._free_columns import is_wide_open
-from .._loss import convex_stand_in
-from .._objective import Objective, Start
-from .._penalties import ElasticNet, Penalty, progress_beyond
-from .._problem import Problem, objective_of, restated
-from .._survey import evaluated
-from ..shortcuts._choice import Kind, Shortcuts, kind_for
-from ..shortcuts._folds_together import Fold
-from ..shortcuts._interface import MOST_STEPS, Attempts
+from .._core._chunks import evaluated
+from .._core._objective import Objective, Start
+from .._core._penalties import ElasticNet, Penalty, progress_beyond
+from .._core._problem import Problem, objective_of, restated
+from .._core._unpenalised import is_wide_open
+from .._methods._path_choice import Kind, Shortcuts, kind_for
+from .._methods._path_method import MOST_STEPS, Attempts
+from .._methods.smooth._batched_folds import Fold
+from ..losses._base import convex_stand_in
 from ._checkpoint import Checkpoints
 from ._memory import memory_limit
 from ._report import Reporter, shortfall

@@ -13,11 +13,11 @@ import numpy as np
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
-from .._penalties import Penalty
-from .._problem import Problem, objective_of, on_other_examples
+from .._core._penalties import Penalty
+from .._core._problem import Problem, objective_of, on_other_examples
+from .._methods.smooth._batched_folds import Fold
 from .._support import _checks
 from ..errors import ConvergenceWarning
-from ..shortcuts._folds_together import Fold
 from ._folds import Split, splits_for
 from ._grid import penalties_for
 from ._path import Journey, log_curves, log_path, settings_for_a_path

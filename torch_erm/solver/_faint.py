@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
-from .._duality import LENIENCE
-from .._objective import Objective, Point
+from .._certificate._duality import LENIENCE
+from .._core._objective import Objective, Point
 from .._support import _arrays
 
 

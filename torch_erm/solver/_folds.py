@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .._objective import Objective
+from .._core._objective import Objective
 from .._support import _arrays, _checks
 
 # What the examples of a class count for in a fold that lacks it. With none at all, its intercept would have no optimum.

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-from .._free_columns import shortest
-from .._free_duals import Optimum
-from .._loss import vanishes_at_infinity
-from .._objective import Objective, Point, Start
+from .._certificate._projection import Optimum
+from .._core._chunks import evaluated
+from .._core._objective import Objective, Point, Start
+from .._core._unpenalised import shortest
+from .._methods._interface import Proof
 from .._support import _arrays
-from .._survey import evaluated
-from ..methods._interface import Proof
+from ..losses._base import vanishes_at_infinity
 from ._standing import Standing
 
 

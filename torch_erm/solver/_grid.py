@@ -10,13 +10,13 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .._intercept import with_best_intercept
-from .._loss import has_log_link
-from .._objective import Objective, Point
-from .._penalties import Penalty
-from .._problem import Problem, objective_of, penalty_at, restated
+from .._core._chunks import evaluated, is_large
+from .._core._intercept import with_best_intercept
+from .._core._objective import Objective, Point
+from .._core._penalties import Penalty
+from .._core._problem import Problem, objective_of, penalty_at, restated
 from .._support import _arrays, _checks
-from .._survey import evaluated, is_large
+from ..losses._base import has_log_link
 from ._course import Course
 from ._settings import Settings
 from ._view import View, features_that_occur

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from .._objective import Objective
+from .._core._objective import Objective
+from .._methods._choice import can_work_in_blocks, prefers_blocks
 from .._support import _checks
-from ..methods._choice import can_work_in_blocks, prefers_blocks
 
 # For each output, and each example or column that occurs. Any other column takes only its zero in the result.
 _BYTES_FOR_A_ROW = 128

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._objective import Start
-from .._problem import Problem, objective_of, restated
-from ..methods._choice import full_pass_method
-from ..methods._interface import Method
+from .._core._objective import Start
+from .._core._problem import Problem, objective_of, restated
+from .._methods._choice import full_pass_method
+from .._methods._interface import Method
 from ..optim._as_methods import DualEpochs, DualFreeEpochs, Epochs, parameters_at
 from ..optim._block_descent import BlockCoordinateDescent
 from ..optim._dfsdca import DFSDCA

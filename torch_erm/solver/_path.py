@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 
+from .._core._penalties import Penalty
+from .._core._problem import Problem, objective_of
 from .._logging import TensorBoardLogger
-from .._penalties import Penalty
-from .._problem import Problem, objective_of
 from ..errors import ConvergenceWarning
 from ._course import Course
 from ._grid import penalties_for

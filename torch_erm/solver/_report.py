@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from tqdm import tqdm
 
+from .._core._objective import Objective
 from .._logging import TensorBoardLogger, write_metrics
-from .._objective import Objective
 from ..data._ranks import Ranks
 from ._run import Run
 

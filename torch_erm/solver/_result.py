@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._model import LinearModel
+from .._core._model import LinearModel
 
 
 class Record(NamedTuple):

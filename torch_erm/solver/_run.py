@@ -9,19 +9,19 @@ from typing import Any
 
 import torch
 
-from .._duality import best_bound, gap_between, rounding_allowance, stationarity
-from .._objective import Point, Start
-from .._problem import Problem, restated
+from .._certificate._duality import best_bound, gap_between, rounding_allowance, stationarity
+from .._core._chunks import evaluated
+from .._core._objective import Point, Start
+from .._core._problem import Problem, restated
+from .._methods._interface import Glance, Method, Proof
+from .._methods._path_method import Attempts
+from .._methods._stall import Stall
+from .._methods.chunked._base import InBlocks
 from .._support import _arrays
 from .._support._arrays import Values
-from .._survey import evaluated
 from ..errors import DivergenceError
-from ..methods._in_blocks import InBlocks
-from ..methods._interface import Glance, Method, Proof
-from ..methods._stall import Stall
 from ..optim._as_methods import DualEpochs
 from ..optim._defaults import steps_one_by_one
-from ..shortcuts._interface import Attempts
 from ._auto import first_method, should_leave_dual
 from ._free_standing import FreeStanding
 from ._methods import Options, build

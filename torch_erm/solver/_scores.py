@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._loss import formulas_of, has_log_link
-from .._objective import Objective
+from .._core._objective import Objective
 from .._support import _arrays, _checks
 from ..data._blocks import spans_of
+from ..losses._base import formulas_of, has_log_link
 from ._result import Result
 
 SCORES = ("loss", "accuracy", "squared_error")

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from torch_erm_kernels import get_backend
 
-from .._free_columns import MOST_FREE, has_few_free
+from .._core._model import LinearModel
+from .._core._objective import Objective
+from .._core._penalties import Penalty
+from .._core._unpenalised import MOST_FREE, has_few_free
 from .._logging import TensorBoardLogger
-from .._model import LinearModel
-from .._objective import Objective
-from .._penalties import Penalty
 from .._support import _checks
 from .._support._files import FilePath
 from ..samplers._base import BaseSampler

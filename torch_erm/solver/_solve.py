@@ -6,9 +6,9 @@ import warnings
 
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 
+from .._core._model import LinearModel
+from .._core._problem import Problem, objective_of
 from .._logging import TensorBoardLogger
-from .._model import LinearModel
-from .._problem import Problem, objective_of
 from .._support._files import FilePath
 from ..errors import ConvergenceWarning
 from ..samplers._base import BaseSampler

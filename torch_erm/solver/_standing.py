@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._duality import (
+from .._certificate._duality import (
     Bound,
     cancellation_allowance,
     gap_between,
@@ -13,11 +13,11 @@ from .._duality import (
     stationarity,
     trivial_bound,
 )
-from .._intercept import with_best_intercept
-from .._objective import Objective, Point
+from .._core._chunks import evaluated
+from .._core._intercept import with_best_intercept
+from .._core._objective import Objective, Point
+from .._methods._interface import Glance, Proof
 from .._support import _arrays
-from .._survey import evaluated
-from ..methods._interface import Glance, Proof
 from ._faint import gap_decides, weights_are_settled
 
 # The share of tol that a rough allowance for rounding may take.

@@ -8,11 +8,11 @@ import torch
 from torch_erm_kernels import Batches, cpu
 from torch_erm_kernels.interface import SdcaSettings, SdcaState
 
-from .._loss import ignores_common_shift
-from .._model import LinearModel
-from .._objective import Objective, Start
-from .._problem import as_parameter
+from .._core._model import LinearModel
+from .._core._objective import Objective, Start
+from .._core._problem import as_parameter
 from .._support import _arrays
+from ..losses._base import ignores_common_shift
 from ._view import View
 
 # A rough start steps on this share of the examples, and is taken if it cuts the loss on some others to this share.

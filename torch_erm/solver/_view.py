@@ -16,14 +16,14 @@ from torch import Tensor
 from torch_erm_kernels.cpu import columns, statistics
 from torch_erm_kernels.interface import Array
 
-from .._loss import depends_on_residual
-from .._objective import Objective, Start
-from .._penalties import Penalty
+from .._core._objective import Objective, Start
+from .._core._penalties import Penalty
+from .._methods._costs import Costs
 from .._support import _arrays
 from ..data import _in_place
 from ..data._centres import centres_for
 from ..data._operator import Operator
-from ..methods._costs import Costs
+from ..losses._base import depends_on_residual
 
 # Empty columns are dropped once at most this share occurs. That renumbers sparse entries, but copies dense ones.
 _SPARSE_SHARE = 2 / 3

@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_erm_kernels.cpu import statistics
 
-from .._problem import Problem, objective_of
+from .._core._problem import Problem, objective_of
 from .._support import _checks
 from ._design import Design
 from ._steps import difficulty, ridge, row_design, too_slow

@@ -13,7 +13,7 @@ from torch_erm_kernels import Matrix, cpu
 from torch_erm_kernels.cpu import statistics
 from torch_erm_kernels.interface import Array
 
-from .._problem import Problem, objective_of
+from .._core._problem import Problem, objective_of
 
 _EXACT_UP_TO = 32
 _LANCZOS_TOLERANCE = 1e-3

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._loss import is_compiled
-from .._problem import Problem, objective_of, require_problem
+from .._core._problem import Problem, objective_of, require_problem
 from .._support import _checks
+from ..losses._base import is_compiled
 from ._design import Design
 from ._distributions import Distribution
 

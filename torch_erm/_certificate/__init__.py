@@ -1,0 +1,1 @@
+"""Lower bounds on the optimum. No other package makes one."""

@@ -1,0 +1,136 @@
+"""The duality gap through blocks of rows, in full precision."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._core._chunks import Reader, as_rows_of_outputs, evaluated
+from .._core._objective import Objective
+from .._methods._interface import Proof
+from .._support import _arrays
+from .._support._arrays import Values
+from ..data._blocks import Block
+from ._duality import Bound, at_least_floor, class_factors, combination_of_flows, is_provable, trivial_bound
+
+# The dual values are kept for the second pass if they take no more than this share of the room, and this many bytes.
+_SHARE_OF_ROOM = 1 / 4
+_MOST_KEPT = 2**30
+# Beside the dual values' mean size, a larger sum is more than rounding.
+_BALANCED = 1e-13
+
+
+def prove_in_blocks(objective: Objective, weight: Values, bias: Values, precision: torch.dtype) -> Proof:
+    """One pass finds the objective, and how far the dual values are from summing to zero. A second finds the bound.
+
+    Any dual values will do, so they are rounded to ``precision``, in which they are cheaper to keep.
+    """
+    if not is_provable(objective):
+        return Proof(evaluated(objective, weight, bias), trivial_bound(objective))
+    duals = _Duals(objective, precision)
+    point = evaluated(objective, weight, bias, duals.take)
+    return Proof(point, Bound(duals.bound(as_rows_of_outputs(weight, bias, objective.mass_tensor.dtype))))
+
+
+class _BySign:
+    """Makes each output's dual values sum to zero, by shrinking those of the heavier sign."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._sums = reader.objective.mass_tensor.new_zeros(2, reader.objective.num_outputs)
+
+    def feasible(self, span: slice, duals: Tensor) -> Tensor:
+        return self._reader.formulas.feasible(duals, self._reader.targets(span))
+
+    def count(self, span: slice, weighted: Tensor, duals: Tensor) -> None:
+        self._sums += torch.stack([weighted.clamp(min=0).sum(0), -weighted.clamp(max=0).sum(0)])
+
+    def finish(self) -> Callable[[slice, Tensor], Tensor]:
+        sums = self._reader.objective.ranks.sum(self._sums)
+        up, down = sums.amin(0) / torch.where(sums > 0, sums, 1.0)
+        return lambda span, duals: torch.where(duals > 0, up, down)
+
+
+class _ByClass:
+    """The same for the softmax: a row of class ``c``, whose own probability is ``p``, is scaled by ``1 + δ_c p``.
+
+    That is feasible for ``|δ| <= 1``, and costs the bound only about ``δ²``. Far from the optimum there may be no such
+    ``δ``, and the rows are shrunk by a factor for each class.
+    """
+
+    def __init__(self, reader: Reader, labels: Tensor) -> None:
+        objective = reader.objective
+        self._ranks = objective.ranks
+        self._labels = labels[:, None]
+        self._sums = objective.mass_tensor.new_zeros(2, objective.num_outputs, objective.num_outputs)
+
+    def feasible(self, span: slice, duals: Tensor) -> Tensor:
+        # The other classes' chances are at least 0. They may sum to at most 1, which their own class then makes up for.
+        own = self._labels[span]
+        others = -duals.scatter_(1, own, 0.0).sum(1, keepdim=True)
+        return duals.scatter_(1, own, others).div_(others.clamp(min=1))
+
+    def count(self, span: slice, weighted: Tensor, duals: Tensor) -> None:
+        self._sums[0].index_add_(0, self._labels[span, 0], weighted)
+        self._sums[1].index_add_(0, self._labels[span, 0], weighted.mul_(self._own_chances(span, duals)))
+
+    def finish(self) -> Callable[[slice, Tensor], Tensor]:
+        plain, by_chance = self._ranks.sum(self._sums)
+        changes = -combination_of_flows(by_chance, plain.sum(0))
+        left = (changes @ by_chance + plain.sum(0)).abs().sum()
+        if (changes.abs().amax() <= 1) & (left <= _BALANCED / 10 * plain.trace()):
+            return lambda span, duals: 1 + changes[self._labels[span]] * self._own_chances(span, duals)
+        factors = _arrays.upload(class_factors(plain), plain)
+        return lambda span, duals: factors[self._labels[span]]
+
+    def _own_chances(self, span: slice, duals: Tensor) -> Tensor:
+        return 1 - duals.gather(1, self._labels[span])
+
+
+class _Duals:
+    def __init__(self, objective: Objective, precision: torch.dtype) -> None:
+        assert objective.room is not None
+        self._objective = objective
+        self._reader = reader = Reader(objective, objective.mass_tensor.dtype)
+        self._precision = precision
+        size = objective.num_examples * objective.num_outputs * precision.itemsize
+        self._kept: list[Tensor] | None = [] if size <= min(_SHARE_OF_ROOM * objective.room, _MOST_KEPT) else None
+        labels = objective.coded_targets.labels if objective.loss.couples_outputs else None
+        self._balance = _BySign(reader) if labels is None else _ByClass(reader, labels)
+
+    def take(self, span: slice, block: Block, derivative: Tensor) -> None:
+        rounded = derivative.to(self._precision)
+        if self._kept is not None:
+            self._kept.append(rounded)
+        if self._objective.fit_intercept:
+            duals = self._feasible(span, rounded)
+            self._balance.count(span, duals * self._objective.mass_tensor[span, None], duals)
+
+    def bound(self, x: Tensor) -> float:
+        objective, reader = self._objective, self._reader
+        factors = self._balance.finish() if objective.fit_intercept else None
+        predict, moments = reader.predictor(x), torch.zeros_like(x)
+        by_example = x.new_empty(2, objective.num_examples)
+        for place, (span, block) in enumerate(reader.blocks()):
+            derivative = reader.terms(span, predict(block))[1] if self._kept is None else self._kept[place]
+            duals = self._feasible(span, derivative.to(self._precision))
+            if factors is not None:
+                duals *= factors(span, duals)
+            by_example[0, span] = reader.formulas.conjugate(duals, reader.targets(span)).sum(1)
+            by_example[1, span] = duals.abs().sum(1)
+            reader.add_moments(moments, span, block, duals)
+        moments = reader.completed(moments)
+        sums = objective.ranks.sum((by_example * objective.mass_tensor).sum(1))
+        conjugate, size, imbalance = torch.cat([sums, moments[:, -1].abs().sum(0, keepdim=True)]).tolist()
+        if not imbalance <= max(_BALANCED, 64 * objective.epsilon) * size:
+            return objective.floor
+        slope = objective.own(moments[:, :-1].T)
+        scale = objective.penalty.feasible_scale(slope)
+        # The conjugate is convex, and at 0 it is at most minus the floor.
+        height = -conjugate if scale == 1 else -scale * conjugate + (1 - scale) * objective.floor
+        return at_least_floor(objective, height - objective.penalty.conjugate(scale * slope))
+
+    def _feasible(self, span: slice, derivative: Tensor) -> Tensor:
+        return self._balance.feasible(span, derivative.to(self._reader.dtype, copy=True).neg_())

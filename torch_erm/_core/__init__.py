@@ -1,0 +1,1 @@
+"""The problem: its data term, its penalty, and the model that solves it."""

@@ -1,0 +1,148 @@
+"""The objective through blocks of rows, with no array over all examples and outputs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support import _arrays
+from .._support._arrays import Values
+from ..data._blocks import Block, Span, spans_of
+from ..losses._base import formulas_of, ignores_common_shift, is_compiled
+from ._objective import Objective, Point, Summary
+
+# The numbers in a block: about what the cache holds, or enough to keep a device busy. Each block of sparse rows adds
+# a whole gradient, so there are few.
+_IN_CACHE = 1 << 20
+_LARGE = 1 << 25
+# A matrix product runs slowly on fewer rows.
+_FEWEST_ROWS = 256
+# The blocks take at most this share of the room, and a number in one needs this many bytes, with its temporaries.
+_SHARE_OF_ROOM = 1 / 4
+_BYTES_FOR_A_NUMBER = 64
+# Smaller derivatives would bring denormal numbers into the products, which then take many times as long.
+_NEGLIGIBLE = {torch.float32: 1e-20, torch.float64: 1e-150}
+# The scores' part of the objective is taken from about this many examples.
+_FEW_EXAMPLES = 500
+
+Visitor = Callable[[slice, Block, Tensor], None]
+
+
+def is_softmax(objective: Objective) -> bool:
+    loss = objective.loss
+    return is_compiled(loss) and ignores_common_shift(loss) and objective.coded_targets.labels is not None
+
+
+def is_large(objective: Objective) -> bool:
+    """Tell whether whole arrays would cost a copy of X, or much memory."""
+    return objective.data.is_half or objective.num_examples * objective.num_outputs > _LARGE // 8
+
+
+class Reader:
+    """The rows, in blocks and in one precision. Parameters are outputs × (features + 1), with the bias last."""
+
+    def __init__(self, objective: Objective, dtype: torch.dtype) -> None:
+        self.objective = objective
+        self.dtype = dtype
+        self.formulas = formulas_of(objective.loss)
+        self.rows_at_a_time = _rows_at_a_time(objective)
+        # Masses of about 1 spare a product where they are equal, and keep small derivatives from being denormal.
+        self._heaviest = float(objective.host_mass.max(initial=0)) or 1.0
+        self._factors = (objective.mass_tensor / self._heaviest).to(dtype)[:, None] if objective.is_weighted else None
+
+    def blocks(self) -> Iterator[tuple[slice, Block]]:
+        for span in spans_of(self.objective.num_examples, self.rows_at_a_time):
+            yield span, self.objective.data.block(span, self.dtype)
+
+    def predictor(self, x: Tensor) -> Callable[[Block], Tensor]:
+        weight = x[:, :-1].T.contiguous() if self.objective.data.is_sparse else x[:, :-1].T
+        bias = x[:, -1].contiguous()
+        return lambda block: block.times(weight).add_(bias)
+
+    def targets(self, span: Span) -> Tensor:
+        return self.objective.coded_targets.rows(span, self.dtype)
+
+    def terms(self, span: Span, predictions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the losses, in columns that sum to each example's, and their derivatives."""
+        labels, negligible = self.objective.coded_targets.labels, _NEGLIGIBLE[self.dtype]
+        if (offset := self.objective.offset) is not None:
+            predictions = predictions + offset[span].to(predictions)
+        if labels is not None and is_softmax(self.objective):
+            own, logs = labels[span][:, None], predictions.log_softmax(1)
+            of_label = logs.gather(1, own)
+            chances = logs.clamp_(min=float(np.log(negligible))).exp_()
+            return -of_label, chances.scatter_(1, own, of_label.expm1())
+        targets = self.targets(span)
+        slopes = torch.nn.functional.hardshrink(self.formulas.derivative(predictions, targets), negligible)
+        return self.formulas.value(predictions, targets), slopes
+
+    def add_moments(self, total: Tensor, span: slice, block: Block, coefficients: Tensor) -> None:
+        """Add the block's share of ``Σ_j mass_j coefficients_j a_jᵀ``, which ``completed`` finishes."""
+        weighted = coefficients if self._factors is None else coefficients * self._factors[span]
+        block.add_transposed_times(total[:, :-1], weighted)
+        if self.objective.fit_intercept:
+            total[:, -1].add_(weighted.sum(0))
+
+    def completed(self, total: Tensor) -> Tensor:
+        return self.objective.ranks.sum(total.mul_(self._heaviest))
+
+
+def as_rows_of_outputs(weight: Values, bias: Values, dtype: torch.dtype) -> Tensor:
+    return torch.cat([_arrays.as_tensor(weight).T.to(dtype), _arrays.as_tensor(bias)[:, None].to(dtype)], 1)
+
+
+def evaluated(objective: Objective, weight: Values, bias: Values, visit: Visitor | None = None) -> Point:
+    """Return the point, worked out in full precision. ``visit`` sees each block with its derivatives."""
+    weight, bias = (_arrays.contiguous(objective.own(part)) for part in (weight, bias))
+    if objective.room is None:
+        return objective.evaluate(weight, bias)
+    reader, mass = Reader(objective, objective.mass_tensor.dtype), objective.mass_tensor
+    x = as_rows_of_outputs(weight, bias, reader.dtype)
+    predict, every = reader.predictor(x), max(1, objective.num_examples // _FEW_EXAMPLES)
+    by_example, few = mass.new_empty(3, len(mass)), []
+    for span, block in reader.blocks():
+        predictions = predict(block)
+        losses, derivative = reader.terms(span, predictions)
+        by_example[0, span] = losses.sum(1)
+        by_example[1, span] = torch.linalg.vector_norm(predictions, dim=1).square_()
+        by_example[2, span] = torch.linalg.vector_norm(derivative, dim=1).square_()
+        few.append([part[-span.start % every :: every].clone() for part in (predictions, derivative)])
+        if visit is not None:
+            visit(span, block, derivative)
+    part = _part_of_scores(reader, every, *map(torch.cat, zip(*few, strict=True)))
+    sums = objective.ranks.sum(torch.cat([(by_example * mass).sum(1), part]))
+    loss, outputs, slopes, bend, counted = sums.tolist()
+    gradient = functools.cache(functools.partial(_gradient, reader, x))
+    summary = Summary(outputs, slopes, abs(bend) / 2 / (counted or 1.0), gradient)
+    return Point(weight, bias, None, None, loss + objective.penalty.value(weight), summary)
+
+
+def _part_of_scores(reader: Reader, every: int, predictions: Tensor, derivative: Tensor) -> Tensor:
+    """Return how much the loss bends between some predictions and their mean, and those examples' mass."""
+    objective, span = reader.objective, slice(None, None, every)
+    mass = objective.mass_tensor[span]
+    total = objective.ranks.sum(torch.cat([mass @ predictions, mass.sum(0, keepdim=True)]))
+    mean = total[:-1] / total[-1].clamp(min=1e-30) * objective.fit_intercept
+    at_mean = reader.terms(span, mean.expand_as(predictions))[1]
+    return torch.stack([mass @ ((derivative - at_mean) * (predictions - mean)).sum(1), mass.sum()])
+
+
+def _gradient(reader: Reader, x: Tensor) -> Values:
+    predict, total = reader.predictor(x), torch.zeros_like(x)
+    for span, block in reader.blocks():
+        reader.add_moments(total, span, block, reader.terms(span, predict(block))[1])
+    return reader.objective.own(reader.completed(total).T.contiguous())
+
+
+def _rows_at_a_time(objective: Objective) -> int:
+    data, k = objective.data, objective.num_outputs
+    assert objective.room is not None
+    # A row of X is only ever converted.
+    numbers = k + (1 if data.is_sparse else data.width / 4)
+    is_cached = data.stored.values.is_cpu and not data.is_sparse
+    wanted = max(_FEWEST_ROWS, _IN_CACHE / (k + data.width) if is_cached else _LARGE / numbers)
+    return max(1, int(min(wanted, _SHARE_OF_ROOM * objective.room / _BYTES_FOR_A_NUMBER / numbers)))

@@ -1,0 +1,344 @@
+"""A problem as the methods see it: data, a loss and a penalty, each of which answers for itself."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_erm_kernels import Examples
+from torch_erm_kernels.interface import Array
+
+from .._support import _arrays
+from .._support._arrays import Values
+from ..data._blocks import spans_of
+from ..data._in_place import rows_at_a_time
+from ..data._operator import Operator
+from ..data._ranks import Ranks
+from ..data._targets import Targets
+from ..losses._base import Loss, has_log_link, is_compiled, kernel_form
+from ._penalties import Penalty
+from ._terms import OffsetTerms, Terms
+from ._whitening import Whitening
+
+_TARGETS_AT_A_TIME = 1 << 20
+
+
+class Start(NamedTuple):
+    """A weight (features × outputs) and a bias to go on from."""
+
+    weight: Values
+    bias: Values
+
+
+class Trial(NamedTuple):
+    """The data term at some predictions."""
+
+    predictions: Values
+    derivative: Values
+    loss: float
+
+
+class Summary(NamedTuple):
+    """What is kept of a point's predictions and derivatives where they are never all at hand."""
+
+    mean_square_prediction: float
+    mean_square_derivative: float
+    part_of_scores: float
+    gradient: Callable[[], Values]
+    # A bound on the objective's rounding, beyond what every gap allows for.
+    rounding: float = 0.0
+
+
+class Point(NamedTuple):
+    """The objective, evaluated at a weight (features × outputs) and a bias. In blocks, it has no example's values."""
+
+    weight: Values
+    bias: Values
+    predictions: Values
+    derivative: Values
+    objective: float
+    summary: Summary | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """``Σ_j mass[j] loss(x_j w + b, targets[j]) + penalty(w)``. Its methods work on the arrays that ``data`` does.
+
+    Attributes:
+        coded_targets, mass_tensor: This rank's, on the data's device. The masses of all ranks sum to 1.
+        host_mass: The masses on the host, where sampling is planned.
+        target_size: The largest target in size, or 0 for classes.
+        room: The bytes that work in blocks of rows may take, or ``None`` if it is on whole arrays.
+        offset: Added to the predictions as ``terms`` takes them, and so unknown to the kernels' own steps. It has a
+            row for each example, and one column or one for each output.
+    """
+
+    data: Operator
+    coded_targets: Targets
+    mass_tensor: Tensor
+    host_mass: Array
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool
+    is_weighted: bool
+    target_size: float
+    room: float | None = None
+    offset: Tensor | None = None
+
+    def but(self, **changes: Any) -> Objective:
+        if not changes.keys() <= {"penalty", "room"}:
+            return dataclasses.replace(self, **changes)
+        # What has been worked out from the data carries over, as along a path.
+        changed = object.__new__(Objective)
+        vars(changed).update(vars(self), **changes)
+        vars(changed).pop("dual_passes", None)
+        return changed
+
+    def with_targets(self, table: Tensor) -> Objective:
+        return self.but(coded_targets=Targets.of_table(table))
+
+    def of_output(self, output: int) -> Objective:
+        own, offset = slice(output, output + 1), self.offset
+        table = self.target_tensor[:, own].contiguous()
+        offset = offset if offset is None or offset.shape[1] == 1 else offset[:, own].contiguous()
+        return self.but(coded_targets=Targets.of_table(table), offset=offset)
+
+    def with_masses(self, mass: Array) -> Objective:
+        """Weigh this rank's examples by these, which are scaled to sum to 1 over all ranks."""
+        mass = mass / self.ranks.sum(float(mass.sum()))
+        return self.but(host_mass=mass, mass_tensor=torch.from_numpy(mass).to(self.mass_tensor), is_weighted=True)
+
+    def on(self, backend_name: str) -> Objective:
+        data = self.data
+        if backend_name == data.backend_name:
+            return self
+        return self.but(data=Operator.of(data.stored, data.squared_norms, data.ranks, backend_name))
+
+    def on_the_host(self) -> Objective:
+        data, coded = self.data, self.coded_targets
+        return self.but(
+            data=Operator.of(data.stored.to("cpu"), data.squared_norms, data.ranks),
+            coded_targets=dataclasses.replace(coded, stored=coded.stored.cpu(), dtype=torch.float64),
+            mass_tensor=torch.from_numpy(self.host_mass),
+            offset=None if self.offset is None else self.offset.cpu().double(),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached is mostly views, which a pickle would turn into copies.
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.data.ranks
+
+    @property
+    def num_examples(self) -> int:
+        """Those of this rank."""
+        return len(self.host_mass)
+
+    @property
+    def num_outputs(self) -> int:
+        return self.coded_targets.num_outputs
+
+    @property
+    def target_tensor(self) -> Tensor:
+        return self.coded_targets.table
+
+    @property
+    def has_compiled_steps(self) -> bool:
+        """Whether ``examples`` tells a kernel all about the data term."""
+        return is_compiled(self.loss) and self.offset is None
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.loss.has_constant_curvature and self.loss.smoothness == 1
+
+    @property
+    def has_free_weights(self) -> bool:
+        """Whether a convex problem has weights that no penalty holds, whose proof needs ``_free_duals``."""
+        return self.loss.is_convex and not self.penalty.is_coercive
+
+    @functools.cached_property
+    def epsilon(self) -> float:
+        return 2.0**-52 if self.mass_tensor.element_size() == 8 else 2.0**-23
+
+    @functools.cached_property
+    def floor(self) -> float:
+        """A number that the objective is never below."""
+        return self.loss.least_value * self.num_outputs
+
+    @functools.cached_property
+    def mass(self) -> Values:
+        return self.mass_tensor.numpy() if self.data.on_host else self.mass_tensor
+
+    @functools.cached_property
+    def targets(self) -> Values:
+        return self.own(self.target_tensor)
+
+    @functools.cached_property
+    def examples(self) -> Examples:
+        """The data term as the kernels take it."""
+        return Examples(self.data.matrix, self.target_tensor, self.mass_tensor, kernel_form(self.loss))
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        plain = Terms.of(self.examples, self.data)
+        return plain if self.offset is None else OffsetTerms(plain, self.own(self.offset))
+
+    @functools.cached_property
+    def mean_squared_norm(self) -> float:
+        return self.ranks.sum(float(np.einsum("j,j", self.host_mass, self.data.squared_norms)))
+
+    @functools.cached_property
+    def column_squares(self) -> Values:
+        """Each column's mean square."""
+        return self.own(self.gram.diagonal()[:-1].copy()) if self.knows_gram else self.data.squares(self.mass)[:-1]
+
+    @functools.cached_property
+    def gram(self) -> Array:
+        """``Σ_j mass[j] a_j a_jᵀ``, on the host: least squares' Hessian, which shows any collinear columns."""
+        return _arrays.to_host(self.data.gram(self.mass)).astype(np.float64, copy=False)
+
+    @property
+    def knows_gram(self) -> bool:
+        return "gram" in vars(self)
+
+    def learn_gram(self, gram: Array) -> None:
+        vars(self)["gram"] = gram
+
+    @functools.cached_property
+    def whitenings(self) -> dict[bytes, Whitening]:
+        """Those of parts of ``gram``, by their rows."""
+        return {}
+
+    @property
+    def column_means(self) -> Values:
+        total = self.mass_tensor.new_zeros(1, self.data.width)
+        rows = self.num_examples if self.data.is_sparse else rows_at_a_time(self.data.stored)
+        for span in spans_of(self.num_examples, rows):
+            self.data.block(span, total.dtype).add_transposed_times(total, self.mass_tensor[span, None])
+        return self.own(self.ranks.sum(total[0]))
+
+    @functools.cached_property
+    def dual_passes(self) -> float:
+        """The theory's ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
+        lengths = np.diff(self.data.host_indptr.numpy())
+        own = np.array([(lengths * self.host_mass * self.data.squared_norms).sum(), lengths.sum()])
+        cost, entries = self.ranks.sum(own).tolist()
+        return 1 + float(cost * self.loss.smoothness / (self.penalty.strong_convexity * max(entries, 1)))
+
+    def own(self, values: Values) -> Values:
+        """Return a tensor or an array as the kind of array that the methods work on. It may share memory."""
+        return _arrays.like(self.mass, values)
+
+    def zeros(self, *shape: int) -> Values:
+        return _arrays.zeros(self.mass, *shape)
+
+    def mean(self, values: Values) -> Values:
+        """Return each output's mean over the examples."""
+        return self.ranks.sum(_arrays.weighted_sum(self.mass, values))
+
+    def mean_product(self, left: Values, right: Values) -> float:
+        return self.ranks.sum(_arrays.dot(left * self.mass[:, None], right))
+
+    def best_constant(self) -> Values:
+        """Return the bias to start from."""
+        if not self.fit_intercept:
+            return self.zeros(self.num_outputs)
+        constant = self.own(self.loss.best_constant(_arrays.as_tensor(_arrays.copy(self._mean_target))))
+        if self.offset is None:
+            return constant
+        offset = self.own(self.offset)
+        xp = _arrays.namespace(offset)
+        return constant - (xp.log(self.mean(xp.exp(offset))) if has_log_link(self.loss) else self.mean(offset))
+
+    def cold_start(self) -> Start:
+        return Start(self.penalty.clipped(self.zeros(self.data.width, self.num_outputs)), self.best_constant())
+
+    @functools.cached_property
+    def residual_size(self) -> float:
+        """The distance from a kink that counts as large: the margin's 1, or the targets' spread."""
+        if self.loss.is_classification:
+            return 1.0
+        return float(self.mean(abs(self.targets - self.best_constant())).mean()) or self.target_size or 1.0
+
+    @functools.cached_property
+    def _mean_target(self) -> Values:
+        coded = self.coded_targets
+        if coded.labels is not None:
+            shares = np.bincount(_arrays.to_host(coded.labels), self.host_mass, coded.num_outputs)
+            return self.own(coded.of_others + (1 - coded.of_others) * self.ranks.sum(shares))
+        if self.loss.is_classification and self.num_outputs == 1:
+            return self.mean(self.targets)
+        mean = self.zeros(self.num_outputs)
+        # The second round makes it exact for constant targets, where only an objective of exactly 0 can be certified.
+        for _ in range(2):
+            spans = spans_of(self.num_examples, _TARGETS_AT_A_TIME // self.num_outputs)
+            parts = (
+                _arrays.weighted_sum(self.mass[span], self.own(coded.rows(span, coded.dtype)) - mean) for span in spans
+            )
+            mean = mean + self.ranks.sum(sum(parts))
+        return mean
+
+    def predict(self, weight: Values, bias: Values, data: Operator | None = None) -> Values:
+        """``data`` may be some of the columns, in which case ``weight`` is theirs."""
+        predictions = (data or self.data).times(weight)
+        if self.fit_intercept:
+            predictions += bias
+        return predictions
+
+    def trial(self, predictions: Values) -> Trial:
+        total, derivative = self.terms.evaluate(predictions)
+        return Trial(predictions, derivative, self.ranks.sum(total))
+
+    def trial_along(self, predictions: Values, change: Values, length: float) -> tuple[Trial, float]:
+        """Return the trial at ``predictions + length * change``, and the data term's slope in that length."""
+        total, slope, moved, derivative = self.terms.evaluate_along(predictions, change, length)
+        if self.ranks.size > 1:
+            total, slope = self.ranks.sum(np.array([total, slope])).tolist()
+        return Trial(moved, derivative, math.inf if math.isnan(total) else total), slope
+
+    def evaluate(self, weight: Values, bias: Values, predictions: Values = None) -> Point:
+        trial = self.trial(self.predict(weight, bias) if predictions is None else predictions)
+        return Point(weight, bias, trial.predictions, trial.derivative, trial.loss + self.penalty.value(weight))
+
+    def correlation(self, values: Values) -> Values:
+        """Return ``Xᵀ(mass * values)``."""
+        return self.data.transposed_times(self.mass[:, None] * values)
+
+    def gradient(self, derivative: Values, data: Operator | None = None) -> Values:
+        """Return the data term's gradient in the weight and, as the last row, in the bias; 0 if there is none."""
+        gradient = (data or self.data).moments(self.mass[:, None] * derivative)
+        if not self.fit_intercept:
+            gradient[-1] = 0
+        return gradient
+
+    def gradient_at(self, point: Point) -> Values:
+        return self.gradient(point.derivative) if point.summary is None else point.summary.gradient()
+
+    def mean_square_derivative(self, point: Point) -> float:
+        if point.summary is not None:
+            return point.summary.mean_square_derivative
+        return self.mean_product(point.derivative, point.derivative)
+
+    def mean_square_prediction(self, point: Point) -> float:
+        if point.summary is not None:
+            return point.summary.mean_square_prediction
+        return self.mean_product(point.predictions, point.predictions)
+
+    def curvatures(self, predictions: Values, derivative: Values) -> Values:
+        """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""
+        if self.loss.has_constant_curvature and self.loss.smoothness < math.inf:
+            return self.mass[None] * self.loss.smoothness
+        return self.terms.curvatures(predictions, derivative)
+
+    def conjugate_total(self, duals: Values) -> float:
+        return self.ranks.sum(self.terms.conjugate_total(duals))

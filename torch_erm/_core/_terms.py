@@ -1,0 +1,94 @@
+"""Passes over one rank's losses, at predictions that are already known."""
+
+from __future__ import annotations
+
+from torch_erm_kernels import Examples, reference
+from torch_erm_kernels.cpu import full_pass
+from torch_erm_kernels.cpu.losses import MULTINOMIAL, as_numbers
+from torch_erm_kernels.interface import Backend
+from torch_erm_kernels.reference.losses import Formulas, formulas
+
+from .._support import _arrays
+from .._support._arrays import Values
+from ..data._operator import Operator
+
+
+class Terms:
+    """The data term in torch, for any loss on any device. Sums are weighted by the examples' masses."""
+
+    def __init__(self, examples: Examples, data: Operator) -> None:
+        self._examples = examples
+        self._data = data
+
+    @staticmethod
+    def of(examples: Examples, data: Operator) -> Terms:
+        is_compiled = not isinstance(examples.loss, Formulas)
+        return (_CompiledTerms if data.on_host and is_compiled else Terms)(examples, data)
+
+    def evaluate(self, predictions: Values) -> tuple[float, Values]:
+        """Return the sum of the losses, and their derivatives."""
+        total, derivative = self._backend().loss_terms(self._examples, _arrays.as_tensor(predictions))
+        return float(total), _arrays.like(predictions, derivative)
+
+    def evaluate_along(self, predictions: Values, change: Values, length: float) -> tuple[float, float, Values, Values]:
+        """Return the sum at ``predictions + length * change``, its slope in the length, that point, the derivatives."""
+        moved = predictions + length * change
+        total, derivative = self.evaluate(moved)
+        mass = _arrays.like(moved, self._examples.mass)
+        return total, _arrays.dot(derivative * mass[:, None], change), moved, derivative
+
+    def curvatures(self, predictions: Values, derivative: Values) -> Values:
+        """Return each example's mass times its loss's curvature, as outputs × examples."""
+        _, targets, mass, loss = self._examples
+        bends = formulas(loss).curvature(_arrays.as_tensor(predictions), targets, _arrays.as_tensor(derivative))
+        return _arrays.like(predictions, (bends.T * mass).contiguous())
+
+    def conjugate_total(self, duals: Values) -> float:
+        return float(self._backend().conjugate_total(self._examples, _arrays.as_tensor(duals)))
+
+    def feasible(self, duals: Values) -> Values:
+        """Return the duals moved into the conjugate's domain."""
+        inside = formulas(self._examples.loss).feasible(_arrays.as_tensor(duals), self._examples.targets)
+        return _arrays.like(duals, inside)
+
+    def _backend(self) -> Backend:
+        return reference if isinstance(self._examples.loss, Formulas) else self._data.backend
+
+
+class OffsetTerms(Terms):
+    """Other terms, with an offset added to every prediction."""
+
+    def __init__(self, plain: Terms, offset: Values) -> None:
+        super().__init__(plain._examples, plain._data)
+        self._plain = plain
+        self._offset = offset
+
+    def evaluate(self, predictions: Values) -> tuple[float, Values]:
+        return self._plain.evaluate(predictions + self._offset)
+
+    def curvatures(self, predictions: Values, derivative: Values) -> Values:
+        return self._plain.curvatures(predictions + self._offset, derivative)
+
+    def conjugate_total(self, duals: Values) -> float:
+        mass = _arrays.like(duals, self._examples.mass)
+        return self._plain.conjugate_total(duals) + float((mass[:, None] * self._offset * duals).sum())
+
+
+class _CompiledTerms(Terms):
+    def __init__(self, examples: Examples, data: Operator) -> None:
+        super().__init__(examples, data)
+        self._arguments = as_numbers(examples.loss), examples.targets.numpy(), examples.mass.numpy()
+
+    def evaluate(self, predictions: Values) -> tuple[float, Values]:
+        return full_pass.evaluate(*self._arguments, predictions)
+
+    def evaluate_along(self, predictions: Values, change: Values, length: float) -> tuple[float, float, Values, Values]:
+        return full_pass.evaluate_along(*self._arguments, predictions, change, length)
+
+    def curvatures(self, predictions: Values, derivative: Values) -> Values:
+        return full_pass.weighted_curvatures(*self._arguments, predictions, derivative)
+
+    def conjugate_total(self, duals: Values) -> float:
+        if self._arguments[0][0] == MULTINOMIAL:
+            return super().conjugate_total(duals)
+        return full_pass.sum_conjugates(*self._arguments, duals)

@@ -1,0 +1,1 @@
+"""The algorithms that ``solve`` runs, by the kind of problem that they suit."""

@@ -1,0 +1,256 @@
+"""What the second-order methods share: the iterate, its proof, and the smoothing of a kink."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .._certificate._duality import Bound, best_bound, dual_objective, is_provable
+from .._certificate._newton_bound import tight_bound
+from .._core._objective import Objective, Point, Start, Trial
+from .._core._penalties import Penalty
+from .._support import _arrays
+from .._support._arrays import Values
+from ..data._operator import Operator
+from ..errors import DivergenceError
+from ..losses._base import is_compiled, smoothed
+from ._interface import Glance, Metrics, Proof
+from .nonsmooth._augmented_lagrangian import Smoothing
+
+# Predictions that are carried along keep the rounding of the largest that they have been. They are worked out anew
+# once the loss is down to this share of what it was.
+_REFRESH = 1e-3
+# The objective is still once an iteration lowers it by less than this share. A gap is then loose if it is so many
+# times that fall, and above this share and the one asked for.
+_STILL = 1e-10
+_LOOSE = 1e3
+_TIGHT = 1e-13
+# A gap that an iteration cuts to this share needs no help.
+_FAST = 0.2
+_PATIENCE = 8
+_MOST_NEW_DOUBT = 30
+
+
+class SecondOrder:
+    """Works on ``x``, the weight with the bias as its last row. The gap is always that of the true loss."""
+
+    def __init__(self, objective: Objective, start: Start, tol: float) -> None:
+        self.objective = objective
+        self._tol = tol
+        self.x = _arrays.stack_bias(*start)
+        self.iterations = 0
+        self._has_moved = True
+        self._smoothing = None
+        if objective.loss.needs_smoothing:
+            unit = objective.residual_size
+            self._smoothing = Smoothing(unit, objective.zeros(*objective.targets.shape), unit)
+        self._is_provable = is_provable(objective)
+        # By how much proofs have found the unpenalised weights' part of the gap to exceed its estimate.
+        self._doubt = 1.0
+        self._smooth = self._smooth_objective()
+        self._trial: Trial | None = None
+        self._slopes: Values = None
+        self._fresh_loss = 0.0
+        self._last_value = self._last_gap = math.inf
+        self._next_tight_bound = 0
+
+    @property
+    def passes(self) -> float:
+        return float(self.iterations)
+
+    def advance(self) -> None:
+        if self._smoothing is not None:
+            self._sharpen(self._smoothing)
+        before = self.x
+        self._iterate()
+        self._has_moved = bool((before != self.x).any())
+        if not _arrays.namespace(self.x).isfinite(self.x).all():
+            raise DivergenceError(f"Newton's method met values that are not finite after {self.iterations} iterations.")
+        if abs(self._here().loss) < _REFRESH * self._fresh_loss:
+            self._forget_predictions()
+        self.iterations += 1
+
+    def glance(self) -> Glance:
+        point = self._point()
+        if not self._is_provable:
+            return Glance(point, -math.inf, math.inf)
+        gap = self._estimated_gap(point)
+        if self._is_due_for_a_tight_bound(point.objective, gap):
+            proof = self._tight_proof(Glance(point, -math.inf, gap))
+            return Glance(proof.point, proof.bound.value, proof.point.objective - proof.bound.value, proof)
+        dual = point.objective - 1e-14 * abs(point.objective) - gap if self._gradient_proves else -math.inf
+        return Glance(point, dual, gap)
+
+    def prove(self, glance: Glance) -> Proof:
+        objective, point = self.objective, glance.point
+        if glance.proof is not None:
+            return glance.proof
+        fresh = objective.evaluate(point.weight, point.bias)
+        if self._gradient_proves:
+            return Proof(
+                fresh, Bound(dual_objective(objective, -point.derivative, -self._gradient()[:-1]), -point.derivative)
+            )
+        bound = best_bound(objective, fresh, -point.derivative)
+        if objective.has_free_weights and 0 < glance.gap <= self._tol * abs(fresh.objective):
+            self._doubt *= min(max((fresh.objective - bound.value) / glance.gap, 1.0), _MOST_NEW_DOUBT)
+        return Proof(fresh, bound)
+
+    def metrics(self) -> Metrics:
+        return {"step_size": 1.0}
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {"x": _arrays.as_tensor(self.x), "iterations": self.iterations, "moved": self._has_moved}
+        if (smoothing := self._smoothing) is not None:
+            state |= {
+                "gamma": smoothing.gamma,
+                "shift": _arrays.as_tensor(smoothing.shift),
+                "smoothing": smoothing.excess,
+            }
+        return state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.x = self._loaded(state, "x", self.x)
+        self.iterations = state["iterations"]
+        self._has_moved = state.get("moved", True)
+        if self._smoothing is not None:
+            shift = self._loaded(state, "shift", self._smoothing.shift)
+            self._smoothing = Smoothing(state["gamma"], shift, self._smoothing.unit, state.get("smoothing", 0.0))
+            self._smooth = self._smooth_objective()
+        self._forget_predictions()
+
+    def _iterate(self) -> None:
+        raise NotImplementedError
+
+    def _loss_has_changed(self) -> None:
+        pass
+
+    def _loaded(self, state: dict[str, Any], name: str, model: Values) -> Values:
+        # The kernels trust these sizes.
+        if tuple(state[name].shape) != tuple(model.shape):
+            raise ValueError(f"the method's state must have {name} of shape {tuple(model.shape)}.")
+        return _arrays.contiguous(self.objective.own(state[name]))
+
+    def _smooth_objective(self) -> Objective:
+        if self._smoothing is None:
+            return self.objective
+        return self.objective.but(loss=smoothed(self.objective.loss, self._smoothing.gamma))
+
+    def _shifted(self, predictions: Values) -> Values:
+        return predictions if self._smoothing is None else predictions - self._smoothing.shift
+
+    def _try(self, predictions: Values) -> Trial:
+        return self._smooth.trial(self._shifted(predictions))._replace(predictions=predictions)
+
+    def _try_along(self, here: Trial, change: Values, length: float) -> tuple[Trial, float]:
+        """Return the trial at ``length`` times ``change`` from here, and the data term's slope in that length."""
+        trial, slope = self._smooth.trial_along(self._shifted(here.predictions), change, length)
+        if self._smoothing is not None:
+            trial = trial._replace(predictions=trial.predictions + self._smoothing.shift)
+        return trial, slope
+
+    def _here(self) -> Trial:
+        if self._trial is None:
+            self._trial = self._try(self._predict(self.x))
+            self._fresh_loss = abs(self._trial.loss)
+        return self._trial
+
+    def _move_to(self, x: Values, trial: Trial) -> None:
+        self.x = x
+        self._trial = trial
+        self._slopes = None
+
+    def _forget_predictions(self) -> None:
+        self._trial = self._slopes = None
+
+    def _predict(self, x: Values, data: Operator | None = None) -> Values:
+        return self.objective.predict(x[:-1], x[-1], data)
+
+    def _gradient(self) -> Values:
+        """Return the data term's gradient in ``x``."""
+        if self._slopes is None:
+            self._slopes = self.objective.gradient(self._here().derivative)
+        return self._slopes
+
+    def _curvature(self, trial: Trial) -> Values:
+        return self._smooth.curvatures(self._shifted(trial.predictions), trial.derivative)
+
+    def _point(self) -> Point:
+        weight, bias, here = self.x[:-1], self.x[-1], self._here()
+        if self._smoothing is not None:
+            return self.objective.evaluate(weight, bias, here.predictions)._replace(derivative=here.derivative)
+        return Point(weight, bias, here.predictions, here.derivative, here.loss + self.objective.penalty.value(weight))
+
+    @property
+    def _gradient_proves(self) -> bool:
+        """Whether the dual values need no balancing, so that the gradient is their very product with the data."""
+        objective = self.objective
+        is_held = not (objective.fit_intercept or objective.has_free_weights)
+        return is_held and is_compiled(objective.loss) and self._is_provable
+
+    @functools.cached_property
+    def _free_features(self) -> tuple[Values, Penalty]:
+        """Their places, and the limits that are all their penalty."""
+        falls, rises = self.objective.penalty.openings(self.objective.data.width)
+        features = self.objective.own(np.flatnonzero(falls | rises))
+        return features, self.objective.penalty.restricted(features)
+
+    def _decrement(self, gradient: Values) -> float:
+        """Return about how far Newton's step along this gradient would lower the objective."""
+        objective = self.objective
+        bend = objective.ranks.sum(float(self._curvature(self._here()).sum())) / objective.num_outputs or 1.0
+        squares = objective.column_squares[:, None]
+        scaled = _arrays.stack_bias(gradient[:-1] / (squares + (squares == 0)), gradient[-1])
+        return _arrays.dot(gradient, scaled) / (2 * bend)
+
+    def _estimated_gap(self, point: Point) -> float:
+        """Return the gap for the present intercept, which without one is the true gap."""
+        objective, penalty, gradient = self.objective, self.objective.penalty, self._gradient()
+        if penalty.is_quadratic and penalty.strong_convexity and self._smoothing is None:
+            slope = gradient[:-1] + penalty.strong_convexity * point.weight
+            return _arrays.dot(slope, slope) / (2 * penalty.strong_convexity)
+        if objective.loss.has_conjugate:
+            # The proof will take this part of the gradient out of the dual values.
+            loose = 0 * gradient
+            loose[-1] = gradient[-1]
+            if objective.has_free_weights:
+                free, on_free = self._free_features
+                loose[free] = gradient[free] * (on_free.violation(point.weight[free], gradient[free]) > 0)
+            dual = dual_objective(objective, -point.derivative, (loose - gradient)[:-1])
+            gap = point.objective - dual - _arrays.dot(loose, self.x)
+            if not objective.has_free_weights:
+                return gap
+            return min(max(gap, 0.0) + self._doubt * self._decrement(loose), point.objective - objective.floor)
+        # The loss's part of the gap is then at least 0, and this is the penalty's.
+        slope = -penalty.feasible_scale(-gradient[:-1]) * gradient[:-1]
+        return penalty.value(point.weight) + penalty.conjugate(slope) - _arrays.dot(slope, point.weight)
+
+    def _is_due_for_a_tight_bound(self, value: float, gap: float) -> bool:
+        """Tell whether the objective has all but stopped falling, while the gap says that it could fall far."""
+        fall, is_slow = abs(self._last_value - value), abs(gap) > _FAST * self._last_gap
+        self._last_value = value
+        self._last_gap = abs(gap)
+        is_still = is_slow and fall < _STILL * abs(value)
+        is_loose = max(_LOOSE * fall, max(self._tol, _TIGHT) * abs(value)) < abs(gap) < math.inf
+        is_open = self._smoothing is None and not self.objective.has_free_weights
+        return is_still and is_loose and is_open and self.iterations >= self._next_tight_bound
+
+    def _tight_proof(self, glance: Glance) -> Proof:
+        # If this one is not enough, the next has to wait until the iterations have paid for it.
+        self._next_tight_bound = self.iterations + 1 + self.iterations // _PATIENCE
+        point, bound = self.prove(glance)
+        tight = tight_bound(self.objective, glance.point, self._gradient(), self._curvature(self._here()))
+        return Proof(point, tight if tight is not None and tight.value > bound.value else bound)
+
+    def _sharpen(self, smoothing: Smoothing) -> None:
+        objective, here, point = self.objective, self._here(), self._point()
+        # The loss's linear part at the present duals, which the true loss exceeds by the smoothing.
+        linear = objective.mean_product(here.derivative, here.predictions) - objective.conjugate_total(-here.derivative)
+        excess = point.objective - objective.penalty.value(point.weight) - linear
+        if not self._has_moved or self._estimated_gap(point) <= 2 * excess:
+            smoothing.move(here.derivative, excess, is_stuck=not self._has_moved)
+            self._smooth = self._smooth_objective()
+            self._move_to(self.x, self._try(here.predictions))
+            self._loss_has_changed()

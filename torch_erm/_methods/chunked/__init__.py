@@ -1,0 +1,1 @@
+"""Methods that read the rows in chunks, and hold no array over all examples and outputs."""

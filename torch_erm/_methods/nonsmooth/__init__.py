@@ -1,0 +1,1 @@
+"""Methods for the piecewise linear losses: the hinge and the quantile loss."""

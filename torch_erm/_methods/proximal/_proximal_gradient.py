@@ -1,0 +1,56 @@
+"""Any penalty on a quadratic, through its proximal step and products with the data."""
+
+from __future__ import annotations
+
+import math
+
+from ..._core._objective import Objective
+from ..._core._penalties import Penalty
+from ..._support import _arrays
+from ..._support._arrays import Values
+from ...data._operator import Operator
+
+_MOST_STEPS = 300
+
+
+def minimise_by_products(
+    objective: Objective,
+    data: Operator,
+    penalty: Penalty,
+    curvature: Values,
+    start: Values,
+    gradient: Values,
+    enough: float,
+) -> Values:
+    """Take accelerated proximal gradient steps, scaled by the Hessian's diagonal. The last row is the bias."""
+    xp = _arrays.namespace(start)
+    diagonal = data.squares(xp.amax(curvature, 0))[:, None] + 1e-300
+
+    def product(step: Values) -> Values:
+        """Multiply by the Hessian."""
+        result = data.moments(_arrays.contiguous(curvature.T * objective.predict(step[:-1], step[-1], data)))
+        result[-1] *= objective.fit_intercept
+        return result
+
+    x, slope = start, gradient
+    ahead, slope_ahead = x, slope
+    stiffness, momentum = 1.0, 1.0
+    for _ in range(_MOST_STEPS):
+        bends = stiffness * diagonal
+        weight = penalty.proximal_step(ahead[:-1], slope_ahead[:-1], bends[:-1])
+        moved = _arrays.stack_bias(weight, ahead[-1] - slope_ahead[-1] / bends[-1])
+        step = moved - ahead
+        change = product(step)
+        if _arrays.dot(step, change) > _arrays.dot(step, bends * step) * (1 + 1e-9):
+            stiffness *= 2
+            continue
+        if float(abs(bends * step).max()) <= enough:
+            return moved
+        if _arrays.dot(bends * step, moved - x) < 0:
+            # The momentum points uphill.
+            momentum = 1.0
+        following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        share, moved_slope = (momentum - 1) / following, slope_ahead + change
+        ahead, slope_ahead = moved + share * (moved - x), moved_slope + share * (moved_slope - slope)
+        x, slope, momentum = moved, moved_slope, following
+    return x

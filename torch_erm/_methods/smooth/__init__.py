@@ -1,0 +1,1 @@
+"""Methods for a smooth loss with an L2 penalty, or with none."""
