@@ -1,4 +1,4 @@
-"""This checkout against another commit, on the problems of solvers.py: the time of a default solve, side by side."""
+"""This checkout against another commit, side by side: on the problems of solvers.py, on paths, or on probes."""
 
 import argparse
 import os
@@ -10,9 +10,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from jobs import path_jobs, probe_jobs
 from timing import print_machine, print_row, print_table
 from workloads import workloads
 
+SETS = {"solves": workloads, "paths": path_jobs, "probes": probe_jobs}
 ROOT = Path(__file__).parent.parent
 # Reads a problem's path from each line, and answers with the least of a few times, and the epochs.
 WORKER = """
@@ -22,13 +24,16 @@ for line in sys.stdin:
     path, seed = line.split()
     if path != loaded:
         loaded, (X, y, options) = path, pickle.load(open(path, "rb"))
-        erm.solve(erm.Problem(X, y, **options), seed=0, tol=1e-2 if X.size > 2e7 else 1e-6)
+        name, keywords = options.pop("call", ("solve", {}))
+        run = lambda **more: getattr(erm, name)(erm.Problem(X, y, **options), **keywords | more)
+        run(seed=0, **{"tol": 1e-2} if X.size > 1e7 else {})
     times = []
     while sum(times) < 0.15:
         start = time.perf_counter()
-        result = erm.solve(erm.Problem(X, y, **options), seed=int(seed))
+        result = run(seed=int(seed))
         times.append(time.perf_counter() - start)
-    print(min(times), result.history[-1].epoch, flush=True)
+    results = result if isinstance(result, list) else [getattr(result, "result", result)]
+    print(min(times), sum(each.history[-1].epoch for each in results), flush=True)
 """
 
 
@@ -48,6 +53,7 @@ def ask(process: subprocess.Popen, path: Path, seed: int) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
+    parser.add_argument("--set", choices=SETS, default="solves")
     parser.add_argument("--only", nargs="*", default=[""], help="run the problems whose names contain one of these")
     parser.add_argument("--skip", nargs="*", default=[], help="leave out those whose names contain one of these")
     parser.add_argument("--repeats", type=int, default=5)
@@ -60,7 +66,7 @@ def main() -> None:
         archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with worker(Path(folder)) as then, worker(ROOT) as now:
-            for place, workload in enumerate(workloads()):
+            for place, workload in enumerate(SETS[options.set]()):
                 is_named = [any(part in workload.name for part in parts) for parts in (options.only, options.skip)]
                 if is_named != [True, False]:
                     continue

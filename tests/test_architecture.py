@@ -3,6 +3,7 @@
 import ast
 import collections
 import functools
+import re
 
 import pytest
 
@@ -10,10 +11,9 @@ import plain
 from cases import ROOT
 
 PACKAGE = ROOT / "torch_erm"
-LOSS_MODULES = {"losses.py", "_loss.py", "_loss_names.py", "_loss_checks.py"}
 # Private members of torch and of named tuples.
 FOREIGN = {"_replace", "_version", "_values", "_indices", "_nnz", "_backward_hooks", "_execution_engine", "_opt_called"}
-FOREIGN |= {"_fields", "_assert_async", "_compile", "_disable_dynamo", "_getframe"}
+FOREIGN |= {"_fields", "_asdict", "_assert_async", "_compile", "_disable_dynamo", "_getframe"}
 # Lightning has no public way to start its loader again.
 FOREIGN |= {"_data_fetcher"}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
@@ -29,7 +29,8 @@ def nodes(sources, kind):
 
 
 def layer_of(name):
-    return "losses" if name in LOSS_MODULES else name.split("/")[0]
+    """Each module of the core keeps its private members to itself."""
+    return name if name.startswith(("_core/", "_certificate/")) else name.split("/")[0]
 
 
 def is_own(attribute):
@@ -54,7 +55,7 @@ def trespasses(sources):
 
 def name_tests(sources):
     """Return each comparison with a loss's name, and each test of a loss's class, outside the losses."""
-    others = {name: text for name, text in sources.items() if name not in LOSS_MODULES}
+    others = {name: text for name, text in sources.items() if layer_of(name) != "losses"}
     comparisons = [(name, ast.unparse(node)) for name, node in nodes(others, ast.Compare)]
     found = [
         (name, text)
@@ -67,23 +68,32 @@ def name_tests(sources):
 
 def strengths_read(sources):
     """Return each use of a problem's or a penalty's l1 or l2 where the penalty should be asked."""
-    # These are the elastic net's own inner solvers and bound, and the places that set or report a strength.
-    allowed = {"methods/_gram_descent.py", "methods/_column_descent.py", "methods/_working_set.py"}
-    allowed |= {"methods/_tight_bound.py", "methods/_block_proximal.py"}
-    allowed |= {"methods/_group_descent.py", "methods/_interior_point.py"}
-    allowed |= {
-        "solver/_grid.py",
-        "solver/_path.py",
-        "solver/_cross_validation.py",
-        "solver/_run.py",
-        "solver/_absent.py",
-    }
-    layers = {"methods", "solver", "_duality.py", "_objective.py", "_intercept.py"}
+    # These are the elastic net's own solvers and bound, and the places that set or report a strength.
+    inner = ("working_set", "group_descent", "dual_newton")
+    allowed = {f"_methods/proximal/_{name}.py" for name in inner} | {"_certificate/_newton_bound.py"}
+    allowed |= {"_methods/chunked/_proximal_newton.py", "_methods/nonsmooth/_interior_point.py"}
+    allowed |= {f"solver/_{name}.py" for name in ("grid", "largest_l1", "path", "cross_validation")}
+    places = "_methods/", "solver/", "_certificate/", "_core/_objective.py", "_core/_intercept.py"
     return [
         f"{name}: {ast.unparse(node)}"
         for name, node in nodes(sources, ast.Attribute)
-        if node.attr in ("l1", "l2") and layer_of(name) in layers and name not in allowed
+        if node.attr in ("l1", "l2") and name.startswith(places) and name not in allowed
     ]
+
+
+def bounds_made(sources):
+    """Return each bound or certificate that is put together outside ``_certificate``."""
+    return [
+        f"{name}: {ast.unparse(node)}"
+        for name, node in nodes(sources, ast.Call)
+        if ast.unparse(node.func) in ("Bound", "Certificate") and not name.startswith("_certificate/")
+    ]
+
+
+def types_asked(sources):
+    """Return each test of a method's class in the solver."""
+    calls = [(name, ast.unparse(node)) for name, node in nodes(sources, ast.Call) if name.startswith("solver/")]
+    return [(name, text) for name, text in calls if re.match(r"(isinstance|type|hasattr)\([\w.]*method\b", text)]
 
 
 def sums_over_ranks(sources):
@@ -91,7 +101,7 @@ def sums_over_ranks(sources):
     return [
         name
         for name, text in sources.items()
-        if "torch.distributed" in text and layer_of(name) in ("methods", "shortcuts", "solver")
+        if "torch.distributed" in text and name.startswith(("_methods/", "_certificate/", "solver/"))
     ]
 
 
@@ -102,6 +112,8 @@ def sums_over_ranks(sources):
         (name_tests, "loss.name == 'x'"),
         (name_tests, "name in ('hinge',)"),
         (strengths_read, "problem.l1"),
+        (bounds_made, "Bound(0.0)"),
+        (types_asked, "isinstance(self.method, Epochs)"),
         (sums_over_ranks, "import torch.distributed"),
     ],
 )

@@ -126,12 +126,12 @@ def test_foreign_and_damaged_files_are_refused_and_run_no_code(tmp_path, monkeyp
     result.save("model")
     content, data = torch.load("model", weights_only=True), (tmp_path / "model").read_bytes()
     torch.save({**content, "classes": Trap()}, "trap")
-    torch.save({**content, "version": 3}, "newer")
+    torch.save({**content, "version": 4}, "newer")
     torch.save({**content, "num_features": 4}, "inconsistent")
     (tmp_path / "short").write_bytes(data[:-30])
     (tmp_path / "flipped").write_bytes(data.replace(result.weight.numpy().tobytes(), bytes(24)))
     for name in ("trap", "newer", "inconsistent", "short", "flipped"):
-        with pytest.raises(erm.FormatError, match="version 3" if name == "newer" else "damaged"):
+        with pytest.raises(erm.FormatError, match="version 4" if name == "newer" else "damaged"):
             erm.LinearModel.load(name)
     assert not (tmp_path / "sprung").exists()
 

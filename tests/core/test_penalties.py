@@ -90,7 +90,7 @@ def test_solve_reaches_the_optimum_with_a_true_gap(name, loss):
     X, y = small_data(loss, d=4, sparse=True)
     y = np.stack([y, y[::-1]], 1) if loss == "squared" else y
     problem = erm.Problem(X, y, loss=loss)
-    result = erm.solve(restated(problem, objective_of(problem).but(penalty=penalty)), method="newton", tol=1e-8)
+    result = erm.solve(restated(problem, objective_of(problem).replace(penalty=penalty)), method="newton", tol=1e-8)
 
     def value(x):
         rows = x.reshape(5, -1)

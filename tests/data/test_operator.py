@@ -10,8 +10,8 @@ import torch_erm as erm
 from cases import small_data
 from torch_erm._core._problem import objective_of
 from torch_erm._methods.nonsmooth._interior_point import InteriorPoint
-from torch_erm._methods.proximal._proximal_newton import ProximalNewton
-from torch_erm._methods.smooth._lbfgs import QuasiNewton
+from torch_erm._methods.proximal._working_set_newton import WorkingSetNewton
+from torch_erm._methods.smooth._lbfgs import PreconditionedLBFGS
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
@@ -51,11 +51,15 @@ def test_the_methods_run_on_tensors(backend, loss, l1):
     for name in ("numba", backend):
         objective = objective_on(name, X, y, loss=loss, l2=0.05, l1=l1)
         start = objective.cold_start()
-        method = ProximalNewton(objective, start, 1e-6) if l1 else QuasiNewton(objective, start, 1e-6, seed=0)
-        method = InteriorPoint(objective, start) if loss == "hinge" else method
+        method = (
+            WorkingSetNewton(objective, start, 1e-6, seed=0)
+            if l1
+            else PreconditionedLBFGS(objective, start, 1e-6, seed=0)
+        )
+        method = InteriorPoint(objective, start, 1e-6, seed=0) if loss == "hinge" else method
         for _ in range(6 if loss == "hinge" else 3):
             method.advance()
-        point, bound = method.prove(method.glance())
+        point, bound = method.certify(method.estimate())
         assert isinstance(point.weight, np.ndarray if name == "numba" else torch.Tensor)
         points.append([point.objective, bound.value, *torch.as_tensor(point.weight).flatten().tolist()])
     assert points[1] == pytest.approx(points[0], rel=1e-6, abs=1e-7)

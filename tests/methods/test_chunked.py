@@ -1,4 +1,4 @@
-"""Solves through blocks of rows: many classes, many targets, half precision, and little memory."""
+"""Solves in chunks of rows: many classes, many targets, half precision, and little memory."""
 
 import numpy as np
 import pytest
@@ -12,25 +12,23 @@ import plain
 import torch_erm as erm
 from cases import small_data
 from ranks import results
-from torch_erm._certificate._chunked import prove_in_blocks
-from torch_erm._core import _chunks as _survey
+from torch_erm._certificate._chunked import certify_in_chunks
+from torch_erm._core import _chunks
 from torch_erm._core._problem import objective_of
-from torch_erm._methods import _choice
-from torch_erm._methods.chunked import _base as _in_blocks
-from torch_erm._methods.chunked import _subsampled_newton as _sampled_pairs
-from torch_erm.solver import _memory
+from torch_erm._methods.chunked import _base, _subsampled_newton
+from torch_erm.solver import _conditions
 
 SMOOTH = ["multinomial", "logistic", "squared_hinge", "smoothed_hinge", "squared", "huber"]
 
 
-def force_blocks(patch):
-    patch.setattr(_memory, "prefers_blocks", _choice.can_work_in_blocks)
-    patch.setattr(_survey, "_rows_at_a_time", lambda objective: 25)
+def force_chunks(patch):
+    patch.setattr(_conditions, "_prefers_chunks", lambda facts: True)
+    patch.setattr(_chunks, "_rows_at_a_time", lambda objective: 25)
 
 
 @pytest.fixture
-def _in_small_blocks(monkeypatch):
-    force_blocks(monkeypatch)
+def _in_small_chunks(monkeypatch):
+    force_chunks(monkeypatch)
 
 
 def clusters(n, d, k, *, seed=0, spread=1.0, dtype=np.float32):
@@ -46,7 +44,7 @@ def softmax_objective(X, y, l2, weight, bias):
     return -logs[np.arange(len(y)), y].mean() + l2 / 2 * (weight**2).sum()
 
 
-@pytest.mark.usefixtures("_in_small_blocks")
+@pytest.mark.usefixtures("_in_small_chunks")
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("loss", SMOOTH)
@@ -58,7 +56,7 @@ def test_each_loss_reaches_scipys_optimum(loss, sparse, fit_intercept):
     assert -1e-9 <= result.objective - plain.optimum(X, y, **options) <= result.gap + 1e-9
 
 
-@pytest.mark.usefixtures("_in_small_blocks")
+@pytest.mark.usefixtures("_in_small_chunks")
 @pytest.mark.parametrize("seed", range(24))
 def test_no_gap_is_below_the_error_at_any_point(seed):
     rng, loss = np.random.default_rng(seed), SMOOTH[seed % 3 * (seed % 2) + 3 * (seed % 8 == 7)]
@@ -71,12 +69,12 @@ def test_no_gap_is_below_the_error_at_any_point(seed):
     }
     problem, optimum = erm.Problem(X, y, **options), plain.optimum(X, y, **options)
     best = erm.solve(problem, tol=1e-9)
-    objective = objective_of(problem).but(room=float(rng.choice([1e3, 1e9])))
+    objective = objective_of(problem).replace(chunk_bytes=float(rng.choice([1e3, 1e9])))
     for distance in (1e-5, 1e-2, 0.3, 30):
         weight, bias = (
             part.numpy() + distance * rng.standard_normal(part.shape) for part in (best.weight.T, best.bias)
         )
-        point, bound = prove_in_blocks(objective, weight, bias * problem.fit_intercept, torch.float32)
+        point, bound = certify_in_chunks(objective, weight, bias * problem.fit_intercept, torch.float32)
         assert point.objective == pytest.approx(problem.objective(weight.T, bias * problem.fit_intercept), rel=1e-12)
         assert bound.value <= optimum + 1e-9
         assert distance > 1e-5 or bound.value > optimum - 1e-4
@@ -105,7 +103,7 @@ def test_many_targets_match_ridge():
     np.testing.assert_allclose(result.weight, Ridge().fit(X.astype(np.float64), Y).coef_, atol=1e-3)
 
 
-@pytest.mark.usefixtures("_in_small_blocks")
+@pytest.mark.usefixtures("_in_small_chunks")
 @pytest.mark.parametrize("loss", ["multinomial", "logistic"])
 @pytest.mark.parametrize("kind", ["offset", "scaled", "collinear", "separable", "tight"])
 def test_raw_data_is_still_certified(kind, loss):
@@ -116,13 +114,13 @@ def test_raw_data_is_still_certified(kind, loss):
     problem, tol = erm.Problem(X if kind == "offset" else X.astype(np.float32), y, loss=loss, l2=1e-5), 1e-6
     result = erm.solve(problem, method="newton", tol=1e-10 if kind == "tight" else tol, seed=0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_memory, "prefers_blocks", lambda objective: False)
+        patch.setattr(_conditions, "_prefers_chunks", lambda facts: False)
         assert result.objective == pytest.approx(erm.solve(problem, method="newton").objective, rel=2 * tol)
 
 
-@pytest.mark.usefixtures("_in_small_blocks")
+@pytest.mark.usefixtures("_in_small_chunks")
 def test_whole_arrays_take_over_from_a_method_that_is_spent(monkeypatch):
-    monkeypatch.setattr(_in_blocks, "_MOST_PASSES", 1)
+    monkeypatch.setattr(_base, "_MOST_PASSES", 1)
     X, y = small_data("multinomial")
     result = erm.solve(erm.Problem(X.astype(np.float32), y, loss="multinomial", l2=1e-3))
     assert result.objective == pytest.approx(plain.optimum(X, y, loss="multinomial", l2=1e-3), rel=2e-6)
@@ -173,7 +171,7 @@ def test_half_precision_is_checked_and_serves_every_method():
         erm.Problem(X, y, loss="logistic")
 
 
-def test_too_little_memory_even_for_blocks_is_refused():
+def test_too_little_memory_even_for_chunks_is_refused():
     with pytest.raises(MemoryError, match="raise max_bytes"):
         erm.solve(erm.Problem(*clusters(6000, 48, 80), loss="multinomial"), max_bytes=2**20)
 
@@ -198,7 +196,7 @@ def test_sparse_text_with_many_classes(classes):
 
 def solve_a_shard(rank, world_size, options, backend):
     with pytest.MonkeyPatch.context() as patch:
-        force_blocks(patch)
+        force_chunks(patch)
         X, y = small_data(options["loss"], n=90, classes=4)
         order = np.array_split(np.argsort(y, kind="stable"), [20])[rank]
         return erm.solve(erm.ShardedProblem(X[order], y[order], **options), method="newton", backend=backend, seed=0)
@@ -213,7 +211,7 @@ def solve_a_shard(rank, world_size, options, backend):
         ({"loss": "squared", "l2": 0.0, "l1": 0.05}, "torch"),
     ],
 )
-def test_shards_go_through_blocks_too(options, backend):
+def test_shards_go_through_chunks_too(options, backend):
     first, second = results(solve_a_shard, 2, options, backend)
     assert first.converged
     assert torch.equal(first.weight, second.weight)
@@ -231,7 +229,7 @@ def test_stochastic_steps_start_close_to_the_optimum(form, options):
 
 
 def test_a_start_that_has_gone_wrong_is_dropped(monkeypatch):
-    monkeypatch.setattr(_sampled_pairs.SoftmaxSteps, "run", lambda steps: torch.randn(80, 49) * 100)
+    monkeypatch.setattr(_subsampled_newton.PointSAGA, "run", lambda steps: torch.randn(80, 49) * 100)
     X, y = clusters(6000, 48, 80)
     result = erm.solve(erm.Problem(X, y, loss="multinomial", l2=1e-4), seed=0)
     assert result.converged

@@ -71,7 +71,7 @@ def test_folds_that_step_together_need_no_general_method(loss, sparse, fit_inter
     folds = [*KFold(3).split(X), *[(np.r_[rows[:-900], rows[:9]], rows[-900:])] * (not are_disjoint)]
     options = {"loss": loss, "fit_intercept": fit_intercept}
     expected = [by_copies(X, y, weights, folds, l2=l2, **options) for l2 in strengths]
-    monkeypatch.delattr("torch_erm.solver._run.build")
+    monkeypatch.delattr("torch_erm.solver._path_solver.build")
     chosen = erm.cross_validate(
         erm.Problem(X, y, sample_weight=weights, **options), folds=folds, l2=strengths, tol=1e-9
     )
@@ -82,7 +82,7 @@ def test_more_folds_than_a_vector_has_lanes(monkeypatch):
     X, y = small_data("logistic", 3000, 40)
     folds, strengths = [*KFold(10).split(X)], [1, 1e-2, 1e-4]
     expected = [by_copies(X, y, np.ones(3000), folds, "logistic", l2=l2) for l2 in strengths]
-    monkeypatch.delattr("torch_erm.solver._run.build")
+    monkeypatch.delattr("torch_erm.solver._path_solver.build")
     chosen = erm.cross_validate(erm.Problem(X, y, loss="logistic"), folds=folds, l2=strengths, tol=1e-9)
     np.testing.assert_allclose(chosen.scores.T, expected, rtol=1e-4)
 
@@ -278,3 +278,16 @@ def test_the_command_line_chooses_as_python_does(tmp_path, capsys, flags, name):
     assert summary["held_out_accuracy"] == pytest.approx(chosen.scores.mean(0).max())
     assert main(["train", data, model, "--l1", "auto"]) == main(["train", data, model, "--cv", "4", "-C", "1"]) == 1
     assert "needs train --cv" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:The least populated class")
+@pytest.mark.parametrize("weights", [None, 1.0 + np.arange(60) % 2])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_score_of_probabilities_where_folds_hold_out_no_row_of_a_rare_class(classes, weights):
+    X, y = small_data()[0], np.r_[np.arange(58) % (classes - 1), classes - 1, classes - 1]
+    found = ERMClassifierCV(l2=[0.1], scoring="neg_log_loss").fit(X, y, weights).scores_[:, 0]
+    for score, (training, held_out) in zip(found, StratifiedKFold(5).split(X, y), strict=True):
+        own = np.ones(60) if weights is None else weights
+        peer = LogisticRegression(C=10 / own[training].sum(), tol=1e-10).fit(X[training], y[training], own[training])
+        chances = peer.predict_proba(X[held_out])[np.arange(len(held_out)), y[held_out]]
+        assert score == pytest.approx(np.average(np.log(chances), weights=own[held_out]), rel=1e-2)

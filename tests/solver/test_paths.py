@@ -1,4 +1,4 @@
-"""Paths, and the shortcuts that serve both them and single solves."""
+"""Paths, and the path methods that serve both them and single solves."""
 
 import numpy as np
 import pytest
@@ -10,24 +10,24 @@ from torch.utils.tensorboard import SummaryWriter
 import plain
 import torch_erm as erm
 from cases import small_data
-from torch_erm._methods import _path_choice as _choice
-from torch_erm._methods.proximal import _column_models, _column_newton
-from torch_erm._methods.proximal import _screened_path as _column_path
+from torch_erm._methods.proximal import _column_models, _screened_path, _stored_set
 from torch_erm.data._operator import HostOperator
-from torch_erm.solver._run import Run
+from torch_erm.solver import _conditions
+from torch_erm.solver._driver import Driver
+from torch_erm.solver._plan import PATH_METHODS
 from torch_erm_kernels.cpu import tiles
 
 
 @pytest.fixture
 def routes(monkeypatch):
-    """The shortcut that each finished solve has ended on, or None."""
-    ended_on, result = [], Run.result
+    """The path method that each finished solve has ended on, or None."""
+    ended_on, result = [], Driver.result
 
-    def noted(run):
-        ended_on.append(type(run.method.shortcut).__name__ if run.is_on_a_shortcut else None)
-        return result(run)
+    def noted(driver):
+        ended_on.append(driver.stage.name if driver.stage.name in PATH_METHODS else None)
+        return result(driver)
 
-    monkeypatch.setattr(Run, "result", noted)
+    monkeypatch.setattr(Driver, "result", noted)
     return ended_on
 
 
@@ -58,11 +58,11 @@ def assert_proved(result, X, y, optimum, options, tol=1e-6):
 @pytest.mark.parametrize(
     ("shape", "density", "route"),
     [
-        ((700, 20, 1), 1, "FromSums"),
-        ((700, 300, 12), 1, "FromSums"),
-        ((700, 200, 2), 0.05, "FromSums"),
-        ((30, 500, 3), 1, "RowRidge"),
-        ((30, 900, 1), 0.2, "RowRidge"),
+        ((700, 20, 1), 1, "normal_equations"),
+        ((700, 300, 12), 1, "normal_equations"),
+        ((700, 200, 2), 0.05, "normal_equations"),
+        ((30, 500, 3), 1, "kernel_ridge"),
+        ((30, 900, 1), 0.2, "kernel_ridge"),
     ],
 )
 @pytest.mark.usefixtures("either_product")
@@ -138,7 +138,7 @@ def test_the_sums_never_prove_too_much(seed):
 @pytest.mark.parametrize("l2", [0, 0.02])
 @pytest.mark.parametrize(
     ("shape", "density", "route"),
-    [((400, 30), 1, "FromSums"), ((60, 3000), 1, "ColumnPath"), ((300, 4000), 0.03, "ColumnPath")],
+    [((400, 30), 1, "normal_equations"), ((60, 3000), 1, "screened_path"), ((300, 4000), 0.03, "screened_path")],
 )
 def test_lasso_paths_match_scikit_learn(routes, shape, density, route, l2):
     X, Y = regression(*shape, density=density)
@@ -158,17 +158,17 @@ def test_lasso_paths_match_scikit_learn(routes, shape, density, route, l2):
 @pytest.mark.parametrize("seed", range(10))
 def test_every_point_of_a_path_has_a_true_gap(routes, monkeypatch, seed, by_sweeps):
     """The set may grow by only two features at a time, so that most points are solved more than once."""
-    monkeypatch.setattr(_column_path, "_FEW_ENTRIES", 0)
-    monkeypatch.setattr(_column_path, "_FEWEST_NEW", 2)
+    monkeypatch.setattr(_screened_path, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(_screened_path, "_FEWEST_NEW", 2)
     monkeypatch.setattr(_column_models, "_MOST_IN_A_GRAM", 0 if by_sweeps else 5000)
-    monkeypatch.setattr(_column_newton, "_TINY_SET", 0 if by_sweeps or seed < 5 else 5e4)
-    monkeypatch.setattr(_choice, "_LASSO_ITERATIONS", (0, 0))
+    monkeypatch.setattr(_stored_set, "_TINY_SET", 0 if by_sweeps or seed < 5 else 5e4)
+    monkeypatch.setattr(_conditions, "_LASSO_ITERATIONS", (0, 0))
     loss = ["squared", "logistic", "huber", "squared_hinge", "smoothed_hinge"][seed % 5]
     X, y = small_data(loss, 80, 14, seed=seed, sparse=seed % 2)
     options = {"loss": loss, "fit_intercept": seed % 3 > 0, "sample_weight": np.arange(80) % 4 if seed > 4 else None}
     l2, tol, strengths = 0.01 * (seed % 4 == 3), 10.0 ** -(2 + seed % 7), [0.2, 0.1, 0.1, 0.004, 0.03, 0.02]
     path = erm.regularization_path(erm.Problem(X, y, l2=l2, **options), l1=strengths, tol=tol)
-    assert routes == ["ColumnPath"] * len(strengths)
+    assert routes == ["screened_path"] * len(strengths)
     for result in path[1::2]:
         assert_proved(result, X, y, plain.optimum(X, y, l1=result.l1, l2=l2, **options), options, tol)
 
@@ -180,7 +180,7 @@ def test_an_l2_path_on_few_features_keeps_its_hessian(routes, sparse):
         peer = LogisticRegression(C=1 / (9000 * result.l2), solver="newton-cholesky", tol=1e-12).fit(X, y)
         optimum = plain.objective(X, y, peer.coef_, peer.intercept_, loss="logistic", l2=result.l2)
         assert_proved(result, X, y, optimum, {"loss": "logistic"})
-    assert routes == ["ColumnPath"] * 3
+    assert routes == ["screened_path"] * 3
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
@@ -189,7 +189,7 @@ def test_few_long_rows_are_solved_in_their_span(routes, loss, fit_intercept):
     X, y = small_data(loss, 16, 90)
     options = {"loss": loss, "fit_intercept": fit_intercept, "sample_weight": 1 + np.arange(16) % 3}
     path = erm.regularization_path(erm.Problem(X, y, **options), l2=[1, 0.1])
-    assert routes[-2:] == ["RowSpace"] * 2
+    assert routes[-2:] == ["row_space"] * 2
     assert_proved(path[1], X, y, plain.optimum(X, y, l2=0.1, **options) + 1e-10, options)
 
 
@@ -198,7 +198,7 @@ def test_a_tiny_problem_takes_one_epoch(routes, loss, fit_intercept):
     X, y = small_data(loss, sparse=True)
     options = {"loss": loss, "fit_intercept": fit_intercept, "sample_weight": np.arange(60) % 3}
     result = erm.solve(erm.Problem(X, y, l2=0.01, **options))
-    assert (routes, result.history[-1].epoch) == (["Tiny"], 1)
+    assert (routes, result.history[-1].epoch) == (["tiny_dual_ascent" if loss == "hinge" else "tiny_newton"], 1)
     assert_proved(result, X, y, plain.optimum(X, y, l2=0.01, **options) + 1e-10, options)
 
 
@@ -210,32 +210,32 @@ def test_a_tiny_path_needs_no_steps_outside_its_kernel(routes, monkeypatch, loss
     X, y = small_data()
     options = {"loss": loss, "fit_intercept": fit_intercept, "sample_weight": np.arange(60) % 3}
     path = erm.regularization_path(erm.Problem(X, y, l2=l2, **options), l1=[0.05, 0.03, 0.01])
-    assert routes == ["ColumnPath"] * 3
+    assert routes == ["screened_path"] * 3
     assert_proved(path[2], X, y, plain.optimum(X, y, l1=0.01, l2=l2, **options), options)
 
 
 def test_one_l1_solve_on_few_sparse_features_keeps_its_columns(routes):
     X, y = small_data(n=300, d=10, sparse=True)
     result = erm.solve(erm.Problem(X, y, loss="logistic", l1=0.01, l2=0))
-    assert routes == ["ColumnPath"]
+    assert routes == ["screened_path"]
     assert_proved(result, X, y, plain.optimum(X, y, loss="logistic", l1=0.01, l2=0), {"loss": "logistic"})
 
 
-def test_a_loss_that_is_flat_at_the_start_stays_on_the_shortcut(routes):
+def test_a_loss_that_is_flat_at_the_start_stays_on_the_path_method(routes):
     X, _ = small_data(n=300, d=10)
     y = np.resize([5.0, -5.0], 300) + X[:, 0].clip(-1, 1)
     options = {"loss": "huber", "fit_intercept": False}
     result = erm.solve(erm.Problem(X, y, l1=0.001, l2=0, **options))
-    assert routes == ["ColumnPath"]
+    assert routes == ["screened_path"]
     assert_proved(result, X, y, plain.optimum(X, y, l1=0.001, l2=0, **options), options)
 
 
-def test_a_warm_start_does_not_cost_the_shortcut(routes):
+def test_a_warm_start_does_not_cost_the_path_method(routes):
     problem = erm.Problem(*regression(30, 500), loss="squared")
     other = erm.regularization_path(problem, l2=[1])[0]
     first = erm.solve(problem, warm_start=other)
     again = erm.solve(problem, warm_start=first)
-    assert (routes, first.history[-1].epoch, again.history[-1].epoch) == (["RowRidge"] * 3, 1, 0)
+    assert (routes, first.history[-1].epoch, again.history[-1].epoch) == (["kernel_ridge"] * 3, 1, 0)
 
 
 def test_a_path_goes_on_after_a_start_that_was_good_enough(routes):
@@ -253,9 +253,9 @@ def test_a_path_reads_all_columns_only_a_few_times(monkeypatch):
     assert len(passes) < 20
 
 
-def test_a_shortcut_that_fails_hands_over(routes, monkeypatch):
+def test_a_path_method_that_fails_hands_over(routes, monkeypatch):
     monkeypatch.setattr(_column_models.GramModel, "minimise", lambda model, x, *rest: x)
-    monkeypatch.setattr(_column_newton, "_TINY_SET", 0)
+    monkeypatch.setattr(_stored_set, "_TINY_SET", 0)
     X, y = small_data()
     path = erm.regularization_path(erm.Problem(X, y, loss="logistic", l2=0), l1=[0.05, 0.03, 0.01])
     assert routes == [None] * 3

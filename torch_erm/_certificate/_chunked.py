@@ -1,4 +1,4 @@
-"""The duality gap through blocks of rows, in full precision."""
+"""The duality gap in chunks of rows, in full precision."""
 
 from __future__ import annotations
 
@@ -7,37 +7,37 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core._chunks import Reader, as_rows_of_outputs, evaluated
+from .._core._chunks import ChunkReader, as_rows_of_outputs, summarised
 from .._core._objective import Objective
-from .._methods._interface import Proof
 from .._support import _arrays
 from .._support._arrays import Values
 from ..data._blocks import Block
-from ._duality import Bound, at_least_floor, class_factors, combination_of_flows, is_provable, trivial_bound
+from ._balance import class_factors, combination_of_flows
+from ._duality import Bound, Certificate, at_least_floor, is_certifiable, trivial_bound
 
-# The dual values are kept for the second pass if they take no more than this share of the room, and this many bytes.
-_SHARE_OF_ROOM = 1 / 4
+# The dual values are kept for the second pass if they take no more than this share of the memory, and this many bytes.
+_SHARE_OF_MEMORY = 1 / 4
 _MOST_KEPT = 2**30
 # Beside the dual values' mean size, a larger sum is more than rounding.
 _BALANCED = 1e-13
 
 
-def prove_in_blocks(objective: Objective, weight: Values, bias: Values, precision: torch.dtype) -> Proof:
+def certify_in_chunks(objective: Objective, weight: Values, bias: Values, precision: torch.dtype) -> Certificate:
     """One pass finds the objective, and how far the dual values are from summing to zero. A second finds the bound.
 
     Any dual values will do, so they are rounded to ``precision``, in which they are cheaper to keep.
     """
-    if not is_provable(objective):
-        return Proof(evaluated(objective, weight, bias), trivial_bound(objective))
+    if not is_certifiable(objective):
+        return Certificate(summarised(objective, weight, bias), trivial_bound(objective))
     duals = _Duals(objective, precision)
-    point = evaluated(objective, weight, bias, duals.take)
-    return Proof(point, Bound(duals.bound(as_rows_of_outputs(weight, bias, objective.mass_tensor.dtype))))
+    point = summarised(objective, weight, bias, duals.take)
+    return Certificate(point, Bound(duals.bound(as_rows_of_outputs(weight, bias, objective.mass_tensor.dtype))))
 
 
 class _BySign:
     """Makes each output's dual values sum to zero, by shrinking those of the heavier sign."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: ChunkReader) -> None:
         self._reader = reader
         self._sums = reader.objective.mass_tensor.new_zeros(2, reader.objective.num_outputs)
 
@@ -60,7 +60,7 @@ class _ByClass:
     ``δ``, and the rows are shrunk by a factor for each class.
     """
 
-    def __init__(self, reader: Reader, labels: Tensor) -> None:
+    def __init__(self, reader: ChunkReader, labels: Tensor) -> None:
         objective = reader.objective
         self._ranks = objective.ranks
         self._labels = labels[:, None]
@@ -91,12 +91,13 @@ class _ByClass:
 
 class _Duals:
     def __init__(self, objective: Objective, precision: torch.dtype) -> None:
-        assert objective.room is not None
         self._objective = objective
-        self._reader = reader = Reader(objective, objective.mass_tensor.dtype)
+        self._reader = reader = ChunkReader(objective, objective.mass_tensor.dtype)
         self._precision = precision
         size = objective.num_examples * objective.num_outputs * precision.itemsize
-        self._kept: list[Tensor] | None = [] if size <= min(_SHARE_OF_ROOM * objective.room, _MOST_KEPT) else None
+        self._kept: list[Tensor] | None = (
+            [] if size <= min(_SHARE_OF_MEMORY * objective.chunk_bytes, _MOST_KEPT) else None
+        )
         labels = objective.coded_targets.labels if objective.loss.couples_outputs else None
         self._balance = _BySign(reader) if labels is None else _ByClass(reader, labels)
 

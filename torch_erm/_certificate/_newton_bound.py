@@ -21,7 +21,8 @@ from .._core._softmax import curvature_times, has_joint_hessian, joint_hessian, 
 from .._support import _arrays
 from .._support._arrays import Values
 from ..data._operator import Operator
-from ._duality import Bound, balanced, dual_objective
+from ._balance import balanced
+from ._duality import Bound, Certificate, dual_objective
 
 # The columns are as many as make all outputs' Hessians cost this many multiply-adds, within these limits.
 _WORK = 4e9
@@ -89,7 +90,17 @@ class _Newton:
         return solution.reshape(right.shape)
 
 
-def tight_bound(objective: Objective, point: Point, gradient: Values, curvature: Values) -> Bound | None:
+def tightened(
+    objective: Objective, certificate: Certificate, point: Point, gradient: Values, curvature: Values
+) -> Certificate:
+    """Return the certificate with this module's bound, if that is higher. ``point`` has the dual values to move."""
+    bound = _newton_bound(objective, point, gradient, curvature)
+    return (
+        certificate if bound is None or not bound.value > certificate.bound.value else certificate._replace(bound=bound)
+    )
+
+
+def _newton_bound(objective: Objective, point: Point, gradient: Values, curvature: Values) -> Bound | None:
     """Return ``None`` where this way is not open. ``gradient`` is the data term's, with the bias's as its last row."""
     penalty = objective.penalty.as_elastic_net()
     if penalty is None or objective.has_free_weights or not objective.loss.has_conjugate:
@@ -122,7 +133,7 @@ def tight_bound(objective: Objective, point: Point, gradient: Values, curvature:
     return Bound(dual_objective(objective, duals, objective.own(slope)) - charge, duals)
 
 
-def _chosen(by_feature: Array, features: Array, of_bias: Values) -> Array:
+def _chosen(by_feature: Array, features: Array, of_bias: Array | float) -> Array:
     return np.column_stack([by_feature[features].T, np.broadcast_to(of_bias, by_feature.shape[1:])])
 
 
@@ -140,4 +151,4 @@ def _moved_duals(objective: Objective, data: Operator, point: Point, curvature: 
     change = objective.predict(rows[:-1], rows[-1], data)
     if objective.loss.couples_outputs:
         return curvature_times(objective, point.derivative, change) - point.derivative
-    return change * (curvature / (objective.mass + (objective.mass == 0))).T - point.derivative
+    return change * (curvature / (objective.mass + (objective.mass == 0))).T - point.derivative  # type: ignore[no-any-return]

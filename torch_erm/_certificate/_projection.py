@@ -43,16 +43,16 @@ class Optimum(enum.Enum):
     AT_INFINITY = enum.auto()
 
 
-class Settled(NamedTuple):
+class ProjectedDuals(NamedTuple):
     duals: Values
     slope: Values
     charge: float
     optimum: Optimum
 
 
-def settled(objective: Objective, point: Point, duals: Values) -> Settled | None:
+def projected_duals(objective: Objective, point: Point, duals: Values) -> ProjectedDuals | None:
     """Return ``None`` if the dual values are too far from the optimum's."""
-    falls, rises = objective.penalty.openings(objective.data.width)[:, :, None]
+    falls, rises = objective.penalty.unbounded_directions(objective.data.width)[:, :, None]
     chosen = (falls | rises) & _is_off_its_limits(objective, point.weight)
     duals = objective.terms.feasible(duals)
     is_held = _arrays.namespace(duals).zeros_like(duals) > 0
@@ -80,7 +80,7 @@ def settled(objective: Objective, point: Point, duals: Values) -> Settled | None
         if not (is_pulled := ((rises & (slope > 0)) | (falls & (slope < 0))) & ~chosen).any():
             if charge == math.inf:
                 break
-            return Settled(duals, objective.own(slope * ~chosen), charge, newton.optimum())
+            return ProjectedDuals(duals, objective.own(slope * ~chosen), charge, newton.optimum())
         chosen = chosen | is_pulled
     return None
 
@@ -146,8 +146,8 @@ class _Newton:
             step[self._entries(system)] = system.whitening.solve(right[self._entries(system)])
         moves = self._columns.times(step)
         if self._is_joint:
-            return curvature_times(objective, self._derivative, moves) * (mass > 0)[:, None]
-        return moves * (self._curvature / (mass + (mass == 0))).T
+            return curvature_times(objective, self._derivative, moves) * (mass > 0)[:, None]  # type: ignore[no-any-return]
+        return moves * (self._curvature / (mass + (mass == 0))).T  # type: ignore[no-any-return]
 
     def decrement(self, moments: Array) -> float:
         """Return the length of the step that these products call for, in the Hessian's norm."""
@@ -197,4 +197,4 @@ class _Newton:
         else:
             curvature = objective.curvatures(self._point.predictions, self._derivative)
         is_shared = len(curvature) < objective.num_outputs
-        return curvature if self._is_joint or is_shared else _arrays.contiguous(curvature * ~is_held.T)
+        return curvature if self._is_joint or is_shared else _arrays.contiguous(curvature * (is_held.T == 0))

@@ -1,4 +1,4 @@
-"""The objective through blocks of rows, with no array over all examples and outputs."""
+"""The objective in chunks of rows, with no array over all examples and outputs."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .._support import _arrays
 from .._support._arrays import Values
 from ..data._blocks import Block, Span, spans_of
 from ..losses._base import formulas_of, ignores_common_shift, is_compiled
-from ._objective import Objective, Point, Summary
+from ._objective import Evaluation, Objective, Start, Summary
 
 # The numbers in a block: about what the cache holds, or enough to keep a device busy. Each block of sparse rows adds
 # a whole gradient, so there are few.
@@ -22,7 +22,7 @@ _LARGE = 1 << 25
 # A matrix product runs slowly on fewer rows.
 _FEWEST_ROWS = 256
 # The blocks take at most this share of the room, and a number in one needs this many bytes, with its temporaries.
-_SHARE_OF_ROOM = 1 / 4
+_SHARE_OF_MEMORY = 1 / 4
 _BYTES_FOR_A_NUMBER = 64
 # Smaller derivatives would bring denormal numbers into the products, which then take many times as long.
 _NEGLIGIBLE = {torch.float32: 1e-20, torch.float64: 1e-150}
@@ -42,7 +42,7 @@ def is_large(objective: Objective) -> bool:
     return objective.data.is_half or objective.num_examples * objective.num_outputs > _LARGE // 8
 
 
-class Reader:
+class ChunkReader:
     """The rows, in blocks and in one precision. Parameters are outputs × (features + 1), with the bias last."""
 
     def __init__(self, objective: Objective, dtype: torch.dtype) -> None:
@@ -69,6 +69,8 @@ class Reader:
     def terms(self, span: Span, predictions: Tensor) -> tuple[Tensor, Tensor]:
         """Return the losses, in columns that sum to each example's, and their derivatives."""
         labels, negligible = self.objective.coded_targets.labels, _NEGLIGIBLE[self.dtype]
+        if (counted := self.objective.counted) is not None:
+            predictions = predictions * counted[span].to(predictions)
         if (offset := self.objective.offset) is not None:
             predictions = predictions + offset[span].to(predictions)
         if labels is not None and is_softmax(self.objective):
@@ -95,12 +97,17 @@ def as_rows_of_outputs(weight: Values, bias: Values, dtype: torch.dtype) -> Tens
     return torch.cat([_arrays.as_tensor(weight).T.to(dtype), _arrays.as_tensor(bias)[:, None].to(dtype)], 1)
 
 
-def evaluated(objective: Objective, weight: Values, bias: Values, visit: Visitor | None = None) -> Point:
-    """Return the point, worked out in full precision. ``visit`` sees each block with its derivatives."""
-    weight, bias = (_arrays.contiguous(objective.own(part)) for part in (weight, bias))
-    if objective.room is None:
-        return objective.evaluate(weight, bias)
-    reader, mass = Reader(objective, objective.mass_tensor.dtype), objective.mass_tensor
+def evaluated(objective: Objective, weight: Values, bias: Values) -> Evaluation:
+    """Work the objective out in full precision: on whole arrays, or in chunks if it has ``chunk_bytes``."""
+    if objective.chunk_bytes:
+        return summarised(objective, weight, bias)
+    return objective.evaluate(*objective.own_start(Start(weight, bias)))
+
+
+def summarised(objective: Objective, weight: Values, bias: Values, visit: Visitor | None = None) -> Summary:
+    """Work the objective out in one chunked pass. ``visit`` sees each chunk with its derivatives."""
+    weight, bias = objective.own_start(Start(weight, bias))
+    reader, mass = ChunkReader(objective, objective.mass_tensor.dtype), objective.mass_tensor
     x = as_rows_of_outputs(weight, bias, reader.dtype)
     predict, every = reader.predictor(x), max(1, objective.num_examples // _FEW_EXAMPLES)
     by_example, few = mass.new_empty(3, len(mass)), []
@@ -117,11 +124,11 @@ def evaluated(objective: Objective, weight: Values, bias: Values, visit: Visitor
     sums = objective.ranks.sum(torch.cat([(by_example * mass).sum(1), part]))
     loss, outputs, slopes, bend, counted = sums.tolist()
     gradient = functools.cache(functools.partial(_gradient, reader, x))
-    summary = Summary(outputs, slopes, abs(bend) / 2 / (counted or 1.0), gradient)
-    return Point(weight, bias, None, None, loss + objective.penalty.value(weight), summary)
+    value = loss + objective.penalty.value(weight)
+    return Summary(weight, bias, value, outputs, slopes, abs(bend) / 2 / (counted or 1.0), gradient)
 
 
-def _part_of_scores(reader: Reader, every: int, predictions: Tensor, derivative: Tensor) -> Tensor:
+def _part_of_scores(reader: ChunkReader, every: int, predictions: Tensor, derivative: Tensor) -> Tensor:
     """Return how much the loss bends between some predictions and their mean, and those examples' mass."""
     objective, span = reader.objective, slice(None, None, every)
     mass = objective.mass_tensor[span]
@@ -131,7 +138,7 @@ def _part_of_scores(reader: Reader, every: int, predictions: Tensor, derivative:
     return torch.stack([mass @ ((derivative - at_mean) * (predictions - mean)).sum(1), mass.sum()])
 
 
-def _gradient(reader: Reader, x: Tensor) -> Values:
+def _gradient(reader: ChunkReader, x: Tensor) -> Values:
     predict, total = reader.predictor(x), torch.zeros_like(x)
     for span, block in reader.blocks():
         reader.add_moments(total, span, block, reader.terms(span, predict(block))[1])
@@ -140,9 +147,8 @@ def _gradient(reader: Reader, x: Tensor) -> Values:
 
 def _rows_at_a_time(objective: Objective) -> int:
     data, k = objective.data, objective.num_outputs
-    assert objective.room is not None
     # A row of X is only ever converted.
     numbers = k + (1 if data.is_sparse else data.width / 4)
     is_cached = data.stored.values.is_cpu and not data.is_sparse
     wanted = max(_FEWEST_ROWS, _IN_CACHE / (k + data.width) if is_cached else _LARGE / numbers)
-    return max(1, int(min(wanted, _SHARE_OF_ROOM * objective.room / _BYTES_FOR_A_NUMBER / numbers)))
+    return max(1, int(min(wanted, _SHARE_OF_MEMORY * objective.chunk_bytes / _BYTES_FOR_A_NUMBER / numbers)))

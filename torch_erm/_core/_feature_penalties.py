@@ -13,7 +13,7 @@ import numpy as np
 import torch_erm_kernels as kernels
 from torch_erm_kernels.interface import Array
 
-from .._support._arrays import Values, like, to_host
+from .._support._arrays import Kind, Values, like, to_host
 from ._penalties import ElasticNet, Penalty, Tables
 
 _MOST_NEWTON_STEPS = 40
@@ -43,14 +43,14 @@ class WeightedNet(Penalty):
 
     @functools.cached_property
     def is_coercive(self) -> bool:
-        return not self._openings.any()
+        return not self._unbounded_directions.any()
 
     @property
     def holds_all_at_zero(self) -> bool:
         return self.allows_zero and bool(self.factors.all())
 
-    def openings(self, width: int) -> Array:
-        return self._openings
+    def unbounded_directions(self, width: int) -> Array:
+        return self._unbounded_directions
 
     def value(self, weight: Values) -> float:
         own = to_host(weight)
@@ -64,7 +64,7 @@ class WeightedNet(Penalty):
         of_l1 = self.l1 and self.l1 * self._weighted(self._growth(after, before))
         return of_l1 + (self.l2 and self.l2 / 2 * self._weighted((after - before) * (after + before)))
 
-    def proximal_step(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+    def proximal_step(self, weight: Values, gradient: Values, curvature: Values | float) -> Values:
         own, bends = to_host(weight), to_host(curvature)
         stiffness = bends + self._l2
         is_flat = stiffness == 0
@@ -121,7 +121,7 @@ class WeightedNet(Penalty):
     def stiffened(self, factor: float) -> Penalty:
         return self if factor == 1 or not self.l1 else self.with_strengths(factor * self.l1, self.l2)
 
-    def clipped(self, weight: Values) -> Values:
+    def clipped(self, weight: Kind) -> Kind:
         if self.limits is None:
             return weight
         own = to_host(weight)
@@ -143,7 +143,7 @@ class WeightedNet(Penalty):
         return hashlib.sha256(b"|".join(b"" if part is None else part.tobytes() for part in parts)).hexdigest()
 
     @functools.cached_property
-    def _openings(self) -> Array:
+    def _unbounded_directions(self) -> Array:
         is_free = (self.factors == 0) | (not (self.l1 or self.l2))
         return np.stack([is_free & is_open for is_open in np.isinf(self._box[:, :, 0])])
 
@@ -171,7 +171,7 @@ class WeightedNet(Penalty):
         own = to_host(gradient)
         return self._steepness(self._unblocked(0.0, own))
 
-    def _unblocked(self, weight: Values, slope: Array) -> Array:
+    def _unblocked(self, weight: Array | float, slope: Array) -> Array:
         """Return the slope, but 0 where a limit stops the way down."""
         if self.limits is None:
             return slope
@@ -227,7 +227,7 @@ class GroupLasso(WeightedNet):
     def tables(self, width: int) -> Tables:
         return super().tables(width)._replace(groups=self.labels)
 
-    def decreases(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+    def decreases(self, weight: Values, gradient: Values, curvature: Values | float) -> Values:
         """Return the parts of ``promised_decrease``: each group's at its first feature, and 0 at the others."""
         own, moved = to_host(weight), to_host(self.proximal_step(weight, gradient, curvature))
         step = moved - own

@@ -15,7 +15,7 @@ from torch_erm_kernels.cpu import statistics
 
 from ..data._blocks import SparseBlock, spans_of
 from ..losses._base import kernel_form
-from ..losses._checks import probe
+from ..losses._claims import probe
 from ._objective import Objective
 
 _NO_CODE = -1

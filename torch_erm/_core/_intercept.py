@@ -20,15 +20,10 @@ _ROUNDINGS = 16
 def with_best_intercept(objective: Objective, point: Point) -> Point:
     """Return the point with the intercept that is best for its weights; the middle one, if several are as good."""
     loss = objective.loss
-    if point.summary is not None:
-        # Block by block, the method has to settle the intercept itself.
-        return point
     if not (objective.fit_intercept and loss.is_convex) or (loss.couples_outputs and not ignores_common_shift(loss)):
         return point
     noise = _ROUNDINGS * objective.epsilon * objective.mean(abs(point.derivative))
-    if loss.couples_outputs:
-        shift = _by_scaling(objective, point, noise)
-    elif (shift := _by_newton(objective, point, noise)) is None:
+    if (shift := (_by_scaling if loss.couples_outputs else _by_newton)(objective, point, noise)) is None:
         shift = (_crossing(objective, point, -noise) + _crossing(objective, point, noise)) / 2
     moved = objective.evaluate(point.weight, point.bias + shift, point.predictions + shift)
     return moved if moved.objective <= point.objective + 32 * objective.epsilon * abs(point.objective) else point
@@ -52,7 +47,7 @@ def bracket(objective: Objective, point: Point, level: Values, width: Values) ->
 
 def _mean(objective: Objective, values: Values) -> Values:
     # Along contiguous memory the sum is pairwise, so its rounding does not grow with the number of examples.
-    return objective.ranks.sum((_arrays.contiguous(values.T) * objective.mass).sum(1))
+    return objective.ranks.sum((_arrays.contiguous(values.T) * objective.mass).sum(1))  # type: ignore[no-any-return]
 
 
 def _slope_at(objective: Objective, point: Point, shift: Values) -> Values:
@@ -73,7 +68,7 @@ def _by_newton(objective: Objective, point: Point, noise: Values) -> Values | No
         step = slope / bend
         shift = shift - step
         if ((abs(slope) <= noise) | (abs(step) <= 2 * objective.epsilon * abs(point.bias + shift))).all():
-            return shift
+            return shift  # type: ignore[no-any-return]
     return None
 
 

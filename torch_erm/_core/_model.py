@@ -17,6 +17,7 @@ from torch_erm_kernels.interface import Array
 from .._support._arrays import working_dtype
 from .._support._files import FilePath, read_file, write_file
 from ..data._blocks import dense_block, spans_of
+from ..data._frames import in_order_of
 from ..data._in_place import rows_at_a_time
 from ..data._matrix import as_matrix
 from ..errors import FormatError
@@ -24,7 +25,7 @@ from ..losses._base import Loss, has_log_link
 from ..losses._names import from_stored_form, gives_probabilities, stored_form
 from ._offsets import as_offsets, require_columns
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 _WIDE = 4
 
 
@@ -40,6 +41,7 @@ class LinearModel:
         zero_based: Whether feature indices start at 0 in this model's LIBSVM files; ``None`` if it was not
             trained from one by ``torch-erm train``.
         is_multilabel: Whether each output says for itself if an example has its label.
+        feature_names: Those of the frame that it was trained on, by which another frame's columns are matched.
     """
 
     weight: Tensor
@@ -49,6 +51,7 @@ class LinearModel:
     fit_intercept: bool
     zero_based: bool | None = None
     is_multilabel: bool = False
+    feature_names: tuple[str, ...] | None = None
 
     @property
     def num_features(self) -> int:
@@ -64,7 +67,7 @@ class LinearModel:
     @one_thread_a_core()
     def decision_function(self, X: Any, offset: Any = None) -> Tensor:
         """Return the outputs, examples × outputs, for any matrix and ``offset`` that ``Problem`` takes."""
-        matrix = as_matrix(X)[0]
+        matrix = as_matrix(in_order_of(self.feature_names, X))[0]
         if matrix.shape[1] != self.num_features:
             raise ValueError(f"X has {matrix.shape[1]} features, but the model has {self.num_features}.")
         place = matrix.values.device, working_dtype(matrix.values.device)
@@ -110,6 +113,7 @@ class LinearModel:
             "classes": labels,
             "classes_dtype": None if self.classes is None else self.classes.dtype.str,
             "is_multilabel": self.is_multilabel,
+            "feature_names": None if self.feature_names is None else list(self.feature_names),
         }
         write_file(path, "model", MODEL_VERSION, content)
 
@@ -122,7 +126,9 @@ class LinearModel:
             weight = state["weight"]
             bias = state.get("bias", weight.new_zeros(len(weight)))
             classes = None if labels is None else np.array(labels, dtype=_label_type(content["classes_dtype"]))
+            names = content["feature_names"] if content["version"] > 2 else None
             fits = classes is None or len(classes) == max(len(bias), 2)
+            fits &= names is None or len(names) == content["num_features"]
             if not fits or weight.shape != (len(bias), content["num_features"]):
                 raise ValueError("its sizes do not agree")
             return LinearModel(
@@ -133,6 +139,7 @@ class LinearModel:
                 fit_intercept="bias" in state,
                 zero_based=content["zero_based"],
                 is_multilabel=content["version"] > 1 and bool(content["is_multilabel"]),
+                feature_names=None if names is None else tuple(names),
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FormatError(f"{path}: the model in it is damaged ({error}).") from None

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -19,13 +19,12 @@ from torch_erm_kernels.interface import Array
 from .._support import _arrays
 from .._support._arrays import Values
 from ..data._blocks import spans_of
-from ..data._in_place import rows_at_a_time
 from ..data._operator import Operator
 from ..data._ranks import Ranks
 from ..data._targets import Targets
 from ..losses._base import Loss, has_log_link, is_compiled, kernel_form
 from ._penalties import Penalty
-from ._terms import OffsetTerms, Terms
+from ._terms import AdjustedTerms, Terms
 from ._whitening import Whitening
 
 _TARGETS_AT_A_TIME = 1 << 20
@@ -46,26 +45,45 @@ class Trial(NamedTuple):
     loss: float
 
 
-class Summary(NamedTuple):
-    """What is kept of a point's predictions and derivatives where they are never all at hand."""
+class Iterate(NamedTuple):
+    """A weight (features × outputs) and a bias, with a method's own idea of the objective there."""
 
-    mean_square_prediction: float
-    mean_square_derivative: float
-    part_of_scores: float
-    gradient: Callable[[], Values]
-    # A bound on the objective's rounding, beyond what every gap allows for.
-    rounding: float = 0.0
+    weight: Values
+    bias: Values
+    objective: float
 
 
 class Point(NamedTuple):
-    """The objective, evaluated at a weight (features × outputs) and a bias. In blocks, it has no example's values."""
+    """The objective at a weight and a bias, with each example's predictions and loss derivatives."""
 
     weight: Values
     bias: Values
     predictions: Values
     derivative: Values
     objective: float
-    summary: Summary | None = None
+
+
+class Summary(NamedTuple):
+    """The objective at a weight and a bias, where the examples' predictions were never all at hand.
+
+    Attributes:
+        part_of_scores: How much of the objective the predictions' spread accounts for.
+        gradient: Returns the data term's, which may cost a pass.
+        rounding: A bound on the objective's rounding, beyond what every gap allows for.
+    """
+
+    weight: Values
+    bias: Values
+    objective: float
+    mean_square_prediction: float
+    mean_square_derivative: float
+    part_of_scores: float
+    gradient: Callable[[], Values]
+    rounding: float = 0.0
+
+
+# Either has been worked out from the data.
+Evaluation: TypeAlias = Point | Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +94,7 @@ class Objective:
         coded_targets, mass_tensor: This rank's, on the data's device. The masses of all ranks sum to 1.
         host_mass: The masses on the host, where sampling is planned.
         target_size: The largest target in size, or 0 for classes.
-        room: The bytes that work in blocks of rows may take, or ``None`` if it is on whole arrays.
+        chunk_bytes: The memory that a pass in chunks of rows may take, or 0 if whole arrays are used.
         offset: Added to the predictions as ``terms`` takes them, and so unknown to the kernels' own steps. It has a
             row for each example, and one column or one for each output.
     """
@@ -90,41 +108,40 @@ class Objective:
     fit_intercept: bool
     is_weighted: bool
     target_size: float
-    room: float | None = None
+    chunk_bytes: float = 0.0
     offset: Tensor | None = None
 
-    def but(self, **changes: Any) -> Objective:
-        if not changes.keys() <= {"penalty", "room"}:
+    def replace(self, **changes: Any) -> Objective:
+        if not changes.keys() <= {"penalty", "chunk_bytes"}:
             return dataclasses.replace(self, **changes)
         # What has been worked out from the data carries over, as along a path.
         changed = object.__new__(Objective)
         vars(changed).update(vars(self), **changes)
-        vars(changed).pop("dual_passes", None)
         return changed
 
     def with_targets(self, table: Tensor) -> Objective:
-        return self.but(coded_targets=Targets.of_table(table))
+        return self.replace(coded_targets=Targets.of_table(table))
 
     def of_output(self, output: int) -> Objective:
         own, offset = slice(output, output + 1), self.offset
-        table = self.target_tensor[:, own].contiguous()
+        table = self.coded_targets.column(output)
         offset = offset if offset is None or offset.shape[1] == 1 else offset[:, own].contiguous()
-        return self.but(coded_targets=Targets.of_table(table), offset=offset)
+        return self.replace(coded_targets=Targets.of_table(table), offset=offset)
 
     def with_masses(self, mass: Array) -> Objective:
         """Weigh this rank's examples by these, which are scaled to sum to 1 over all ranks."""
         mass = mass / self.ranks.sum(float(mass.sum()))
-        return self.but(host_mass=mass, mass_tensor=torch.from_numpy(mass).to(self.mass_tensor), is_weighted=True)
+        return self.replace(host_mass=mass, mass_tensor=torch.from_numpy(mass).to(self.mass_tensor), is_weighted=True)
 
     def on(self, backend_name: str) -> Objective:
         data = self.data
         if backend_name == data.backend_name:
             return self
-        return self.but(data=Operator.of(data.stored, data.squared_norms, data.ranks, backend_name))
+        return self.replace(data=Operator.of(data.stored, data.squared_norms, data.ranks, backend_name))
 
     def on_the_host(self) -> Objective:
         data, coded = self.data, self.coded_targets
-        return self.but(
+        return self.replace(
             data=Operator.of(data.stored.to("cpu"), data.squared_norms, data.ranks),
             coded_targets=dataclasses.replace(coded, stored=coded.stored.cpu(), dtype=torch.float64),
             mass_tensor=torch.from_numpy(self.host_mass),
@@ -163,7 +180,7 @@ class Objective:
 
     @property
     def has_free_weights(self) -> bool:
-        """Whether a convex problem has weights that no penalty holds, whose proof needs ``_free_duals``."""
+        """Whether a convex problem has weights that no penalty holds, whose dual values have to be projected."""
         return self.loss.is_convex and not self.penalty.is_coercive
 
     @functools.cached_property
@@ -191,7 +208,21 @@ class Objective:
     @functools.cached_property
     def terms(self) -> Terms:
         plain = Terms.of(self.examples, self.data)
-        return plain if self.offset is None else OffsetTerms(plain, self.own(self.offset))
+        if self.offset is None and self.counted is None:
+            return plain
+        offset, counted = (None if each is None else self.own(each) for each in (self.offset, self.counted))
+        return AdjustedTerms(plain, offset, counted)
+
+    @functools.cached_property
+    def counted(self) -> Tensor | None:
+        """A column with 0 for the examples of weight 0 and 1 for the others, if the loss could overflow on the former.
+
+        Their predictions are multiplied by it, as an infinite loss times a weight of 0 would be NaN.
+        """
+        can_overflow = self.loss.smoothness == math.inf and not self.loss.needs_smoothing
+        if not (can_overflow and self.is_weighted) or self.host_mass.all():
+            return None
+        return (self.mass_tensor > 0).to(self.mass_tensor.dtype)[:, None]
 
     @functools.cached_property
     def mean_squared_norm(self) -> float:
@@ -221,23 +252,21 @@ class Objective:
 
     @property
     def column_means(self) -> Values:
-        total = self.mass_tensor.new_zeros(1, self.data.width)
-        rows = self.num_examples if self.data.is_sparse else rows_at_a_time(self.data.stored)
-        for span in spans_of(self.num_examples, rows):
-            self.data.block(span, total.dtype).add_transposed_times(total, self.mass_tensor[span, None])
-        return self.own(self.ranks.sum(total[0]))
+        return self.own(self.data.chunked_transposed_times(self.mass_tensor[:, None]))[:, 0]  # type: ignore[no-any-return]
 
     @functools.cached_property
-    def dual_passes(self) -> float:
-        """The theory's ``T_D`` in passes over the data. Counting stored entries, it needs no pass of its own."""
+    def dual_work(self) -> float:
+        """The smoothness times the rows' ``weight ‖x‖²``, averaged over the stored entries. It needs no pass."""
         lengths = np.diff(self.data.host_indptr.numpy())
-        own = np.array([(lengths * self.host_mass * self.data.squared_norms).sum(), lengths.sum()])
-        cost, entries = self.ranks.sum(own).tolist()
-        return 1 + float(cost * self.loss.smoothness / (self.penalty.strong_convexity * max(entries, 1)))
+        own = float(np.einsum("j,j,j", lengths, self.host_mass, self.data.squared_norms))
+        return self.ranks.sum(own) * self.loss.smoothness / max(self.data.counts.entries, 1)
 
     def own(self, values: Values) -> Values:
         """Return a tensor or an array as the kind of array that the methods work on. It may share memory."""
         return _arrays.like(self.mass, values)
+
+    def own_start(self, start: Start) -> Start:
+        return Start(_arrays.contiguous(self.own(start.weight)), _arrays.contiguous(self.own(start.bias)))
 
     def zeros(self, *shape: int) -> Values:
         return _arrays.zeros(self.mass, *shape)
@@ -306,7 +335,7 @@ class Objective:
             total, slope = self.ranks.sum(np.array([total, slope])).tolist()
         return Trial(moved, derivative, math.inf if math.isnan(total) else total), slope
 
-    def evaluate(self, weight: Values, bias: Values, predictions: Values = None) -> Point:
+    def evaluate(self, weight: Values, bias: Values, predictions: Values | None = None) -> Point:
         trial = self.trial(self.predict(weight, bias) if predictions is None else predictions)
         return Point(weight, bias, trial.predictions, trial.derivative, trial.loss + self.penalty.value(weight))
 
@@ -321,23 +350,23 @@ class Objective:
             gradient[-1] = 0
         return gradient
 
-    def gradient_at(self, point: Point) -> Values:
-        return self.gradient(point.derivative) if point.summary is None else point.summary.gradient()
+    def gradient_at(self, point: Evaluation) -> Values:
+        return point.gradient() if isinstance(point, Summary) else self.gradient(point.derivative)
 
-    def mean_square_derivative(self, point: Point) -> float:
-        if point.summary is not None:
-            return point.summary.mean_square_derivative
+    def mean_square_derivative(self, point: Evaluation) -> float:
+        if isinstance(point, Summary):
+            return point.mean_square_derivative
         return self.mean_product(point.derivative, point.derivative)
 
-    def mean_square_prediction(self, point: Point) -> float:
-        if point.summary is not None:
-            return point.summary.mean_square_prediction
+    def mean_square_prediction(self, point: Evaluation) -> float:
+        if isinstance(point, Summary):
+            return point.mean_square_prediction
         return self.mean_product(point.predictions, point.predictions)
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
         """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""
         if self.loss.has_constant_curvature and self.loss.smoothness < math.inf:
-            return self.mass[None] * self.loss.smoothness
+            return self.mass[None] * self.loss.smoothness  # type: ignore[no-any-return]
         return self.terms.curvatures(predictions, derivative)
 
     def conjugate_total(self, duals: Values) -> float:

@@ -76,7 +76,7 @@ class Penalty:
     def value(self, weight: Values) -> float:
         raise NotImplementedError
 
-    def proximal_step(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+    def proximal_step(self, weight: Values, gradient: Values, curvature: Values | float) -> Values:
         """Minimise ``gradient·(u - weight) + curvature (u - weight)² / 2 + penalty(u)`` over ``u``.
 
         ``curvature`` is a number, or a column with one for each feature.
@@ -104,7 +104,7 @@ class Penalty:
         """Return for each feature the ``l1`` below which the gradient moves it from 0; or 0 if ``l1`` has no say."""
         return _arrays.namespace(gradient).amax(abs(gradient), 1)
 
-    def openings(self, width: int) -> Array:
+    def unbounded_directions(self, width: int) -> Array:
         """Return in two rows whether each feature's weights can fall, and rise, for ever at no cost."""
         return np.zeros((2, width), np.bool_)
 
@@ -117,7 +117,7 @@ class Penalty:
 
     def best_common_shift(self, weight: Values) -> Values:
         """Return a column that, taken off each feature's weights, lowers the penalty."""
-        return 0 * weight[:, :1]
+        return 0 * weight[:, :1]  # type: ignore[no-any-return]
 
     def restricted(self, features: Values) -> Penalty:
         """Return the penalty on these features alone."""
@@ -151,7 +151,7 @@ class Penalty:
         numbers = self.kernel_form()
         return numbers if numbers is not None and numbers == kernels.Penalty(numbers.l1, numbers.l2) else None
 
-    def promised_decrease(self, weight: Values, gradient: Values, curvature: Values) -> float:
+    def promised_decrease(self, weight: Values, gradient: Values, curvature: Values | float) -> float:
         """Return how far a proximal step lowers the quadratic model plus the penalty."""
         moved = self.proximal_step(weight, gradient, curvature)
         step = moved - weight
@@ -195,7 +195,7 @@ class ElasticNet(Penalty):
     def is_coercive(self) -> bool:
         return bool(self.l1 or self.l2) or self.upper - self.lower < math.inf
 
-    def openings(self, width: int) -> Array:
+    def unbounded_directions(self, width: int) -> Array:
         return np.repeat(np.isinf([[self.lower], [self.upper]]) & (not self.is_coercive), width, 1)
 
     @property
@@ -212,7 +212,7 @@ class ElasticNet(Penalty):
         value = self.l2 / 2 * _arrays.dot(weight, weight) if self.l2 else 0.0
         return value + self.l1 * float(abs(weight).sum()) if self.l1 else value
 
-    def proximal_step(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+    def proximal_step(self, weight: Values, gradient: Values, curvature: Values | float) -> Values:
         stiffness = curvature + self.l2
         is_flat = stiffness == 0
         moved = self._excess(curvature * weight - gradient) / (stiffness + is_flat)
@@ -250,7 +250,7 @@ class ElasticNet(Penalty):
         if self.l1:
             slope = xp.where(weight == 0, self._excess(slope), slope + self.l1 * xp.sign(weight))
         if self.has_box:
-            slope = slope * ~(((weight <= self.lower) & (slope > 0)) | ((weight >= self.upper) & (slope < 0)))
+            slope = slope * (((weight > self.lower) & (slope > 0)) | ((weight < self.upper) & (slope < 0)))
         return abs(slope)
 
     def pull(self, gradient: Values) -> Values:
@@ -287,10 +287,10 @@ class ElasticNet(Penalty):
         limits = np.repeat([[self.lower], [self.upper]], width, 1) if self.has_box else None
         return Tables(np.full(width, self.l1), np.full(width, self.l2), limits)
 
-    def promised_decrease(self, weight: Values, gradient: Values, curvature: Values) -> float:
+    def promised_decrease(self, weight: Values, gradient: Values, curvature: Values | float) -> float:
         return float(self.decreases(weight, gradient, curvature).sum())
 
-    def decreases(self, weight: Values, gradient: Values, curvature: Values) -> Values:
+    def decreases(self, weight: Values, gradient: Values, curvature: Values | float) -> Values:
         """Return each coordinate's part in ``promised_decrease``."""
         moved = self.proximal_step(weight, gradient, curvature)
         step = moved - weight

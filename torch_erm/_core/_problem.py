@@ -15,11 +15,12 @@ from torch_erm_kernels.interface import Array
 from .._support import _checks
 from .._support._arrays import Values, to_host, working_dtype
 from ..data import _targets
+from ..data._frames import in_order_of, names_of
 from ..data._matrix import as_matrix, widened
 from ..data._operator import Operator
 from ..data._ranks import Ranks
 from ..losses._base import Loss, has_log_link, is_compiled
-from ..losses._checks import check_loss
+from ..losses._claims import check_loss
 from ..losses._names import resolve
 from ._chunks import evaluated, is_large
 from ._objective import Objective
@@ -63,6 +64,7 @@ class Problem:
 
     Attributes:
         classes: The sorted class labels, the numbers of the columns if ``is_multilabel``, or ``None`` for regression.
+        feature_names: The names of a frame's columns, by which those of later frames are matched; or ``None``.
     """
 
     loss: Loss = _checks.fixed()
@@ -71,6 +73,8 @@ class Problem:
     fit_intercept: bool = _checks.fixed()
     classes: Array | None = _checks.fixed()
     is_multilabel: bool = _checks.fixed()
+    # A problem from an older pickle has none.
+    feature_names: tuple[str, ...] | None = None
     _ranks = Ranks()
 
     def __init__(
@@ -91,6 +95,7 @@ class Problem:
         ranks = self._ranks
         with ranks.together(), one_thread_a_core():
             matrix, squared_norms = as_matrix(X)
+            self.feature_names = names_of(X)
             self.loss = resolve(loss)
             self.l1 = _checks.real("l1", l1)
             l2 = None if l2 is None else _checks.real("l2", l2)
@@ -109,6 +114,7 @@ class Problem:
         ranks.require_agreement(
             **shared, dtype=matrix.values.dtype, shape_of_a_label=label_shape, has_offset=self._has_offset
         )
+        ranks.require_agreement(**{"the names of X's columns": self.feature_names})
         shards = ranks.gather(own)
         heaviest = max(shard.heaviest for shard in shards)
         if not heaviest:
@@ -180,7 +186,7 @@ class Problem:
             shift += as_parameter(objective, "bias", bias, [(k,), ()] if k == 1 else [(k,)])
         with one_thread_a_core():
             if is_large(objective):
-                return evaluated(objective.but(room=math.inf), by_feature.reshape(d, k), shift).objective
+                return evaluated(objective.replace(chunk_bytes=math.inf), by_feature.reshape(d, k), shift).objective
             predictions = objective.data.times(by_feature.reshape(d, k)) + shift
             return objective.trial(predictions).loss + objective.penalty.value(by_feature.reshape(d, k))
 
@@ -221,7 +227,7 @@ def on_other_examples(problem: Problem, X: Any, y: Any, sample_weight: Any = Non
     """Return the problem's objective on a validation set, which may lack some of its classes."""
     objective, classes, loss = objective_of(problem), problem.classes, problem.loss
     with objective.ranks.together():
-        matrix, squared_norms = as_matrix(X)
+        matrix, squared_norms = as_matrix(in_order_of(problem.feature_names, X, "the validation set"))
         (n, width), device = matrix.shape, matrix.values.device
         if width != problem.num_features:
             raise ValueError(f"the validation set has {width} features, but the problem has {problem.num_features}.")
@@ -246,7 +252,7 @@ def on_other_examples(problem: Problem, X: Any, y: Any, sample_weight: Any = Non
     if not objective.ranks.any(bool(mass.any())):
         raise ValueError("the validation set's sample_weight is zero everywhere.")
     data, model = Operator.of(matrix, squared_norms, objective.ranks), torch.empty(0, dtype=coded.dtype, device=device)
-    return objective.but(data=data, coded_targets=coded, mass_tensor=model, offset=offset_tensor).with_masses(mass)
+    return objective.replace(data=data, coded_targets=coded, mass_tensor=model, offset=offset_tensor).with_masses(mass)
 
 
 def require_problem(problem: Any) -> None:

@@ -60,4 +60,4 @@ def curvature_times(objective: Objective, derivative: Values, change: Values) ->
     chances = derivative + objective.targets
     # Measured from the example's own class, a confident example's move keeps its digits.
     change = change - (change * objective.targets).sum(1)[:, None]
-    return chances * (change - (chances * change).sum(1)[:, None])
+    return chances * (change - (chances * change).sum(1)[:, None])  # type: ignore[no-any-return]

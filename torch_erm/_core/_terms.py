@@ -9,7 +9,7 @@ from torch_erm_kernels.interface import Backend
 from torch_erm_kernels.reference.losses import Formulas, formulas
 
 from .._support import _arrays
-from .._support._arrays import Values
+from .._support._arrays import Values, to_host
 from ..data._operator import Operator
 
 
@@ -24,6 +24,10 @@ class Terms:
     def of(examples: Examples, data: Operator) -> Terms:
         is_compiled = not isinstance(examples.loss, Formulas)
         return (_CompiledTerms if data.on_host and is_compiled else Terms)(examples, data)
+
+    def inputs(self, predictions: Values) -> Values:
+        """Return what the loss is given for these predictions."""
+        return predictions
 
     def evaluate(self, predictions: Values) -> tuple[float, Values]:
         """Return the sum of the losses, and their derivatives."""
@@ -55,23 +59,29 @@ class Terms:
         return reference if isinstance(self._examples.loss, Formulas) else self._data.backend
 
 
-class OffsetTerms(Terms):
-    """Other terms, with an offset added to every prediction."""
+class AdjustedTerms(Terms):
+    """Other terms, at ``counted * predictions + offset``. ``counted`` is 0 only for examples of weight 0."""
 
-    def __init__(self, plain: Terms, offset: Values) -> None:
+    def __init__(self, plain: Terms, offset: Values | None, counted: Values | None) -> None:
         super().__init__(plain._examples, plain._data)
         self._plain = plain
         self._offset = offset
+        self._counted = counted
+
+    def inputs(self, predictions: Values) -> Values:
+        if self._counted is not None:
+            predictions = predictions * self._counted
+        return predictions if self._offset is None else predictions + self._offset
 
     def evaluate(self, predictions: Values) -> tuple[float, Values]:
-        return self._plain.evaluate(predictions + self._offset)
+        return self._plain.evaluate(self.inputs(predictions))
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
-        return self._plain.curvatures(predictions + self._offset, derivative)
+        return self._plain.curvatures(self.inputs(predictions), derivative)
 
     def conjugate_total(self, duals: Values) -> float:
-        mass = _arrays.like(duals, self._examples.mass)
-        return self._plain.conjugate_total(duals) + float((mass[:, None] * self._offset * duals).sum())
+        total, mass = self._plain.conjugate_total(duals), _arrays.like(duals, self._examples.mass)
+        return total if self._offset is None else total + float((mass[:, None] * self._offset * duals).sum())
 
 
 class _CompiledTerms(Terms):
@@ -80,15 +90,15 @@ class _CompiledTerms(Terms):
         self._arguments = as_numbers(examples.loss), examples.targets.numpy(), examples.mass.numpy()
 
     def evaluate(self, predictions: Values) -> tuple[float, Values]:
-        return full_pass.evaluate(*self._arguments, predictions)
+        return full_pass.evaluate(*self._arguments, to_host(predictions))
 
     def evaluate_along(self, predictions: Values, change: Values, length: float) -> tuple[float, float, Values, Values]:
-        return full_pass.evaluate_along(*self._arguments, predictions, change, length)
+        return full_pass.evaluate_along(*self._arguments, to_host(predictions), to_host(change), length)
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
-        return full_pass.weighted_curvatures(*self._arguments, predictions, derivative)
+        return full_pass.weighted_curvatures(*self._arguments, to_host(predictions), to_host(derivative))
 
     def conjugate_total(self, duals: Values) -> float:
         if self._arguments[0][0] == MULTINOMIAL:
             return super().conjugate_total(duals)
-        return full_pass.sum_conjugates(*self._arguments, duals)
+        return full_pass.sum_conjugates(*self._arguments, to_host(duals))

@@ -15,6 +15,7 @@ from .._support._arrays import Values
 from ..data._blocks import spans_of
 from ..losses._base import ignores_common_shift
 from ._objective import Objective, Start
+from ._penalties import Penalty
 from ._softmax import curvature_times, joint_hessian
 from ._whitening import Whitening
 
@@ -29,25 +30,29 @@ _MOST = 0.7
 
 
 def has_few_free(objective: Objective) -> bool:
-    count, rows = _count(objective), objective.data.counts.rows
-    return count <= min(MOST_FREE, max(_ALWAYS_FEW, 2 * rows))
+    return are_few_free(objective.penalty, objective.data.counts.rows, objective.data.width)
+
+
+def are_few_free(penalty: Penalty, rows: float, width: int) -> bool:
+    """Tell whether the unpenalised columns are few enough for their Gram matrix."""
+    return _count(penalty, rows, width) <= min(MOST_FREE, max(_ALWAYS_FEW, 2 * rows))
 
 
 def affords_free_hessian(objective: Objective) -> bool:
-    unknowns = (_count(objective) + 1) * objective.num_outputs
+    unknowns = (_count(objective.penalty, objective.data.counts.rows, objective.data.width) + 1) * objective.num_outputs
     is_cheap = unknowns <= MOST_FREE and objective.data.counts.rows * unknowns**2 <= _MOST_JOINT_WORK
     return has_few_free(objective) and (is_cheap or not objective.loss.couples_outputs)
 
 
-def is_wide_open(objective: Objective) -> bool:
+def is_underdetermined(objective: Objective) -> bool:
     """Tell whether the shortest optimum has to come from steps that stay in the span of the rows."""
     return objective.has_free_weights and objective.penalty.is_zero and not has_few_free(objective)
 
 
-def _count(objective: Objective) -> int:
-    falls, rises = objective.penalty.openings(objective.data.width)
+def _count(penalty: Penalty, rows: float, width: int) -> int:
+    falls, rises = penalty.unbounded_directions(width)
     # Of those with one limit, an optimum needs no more off it than there are rows.
-    one_sided = min(int(np.count_nonzero(falls ^ rises)), int(objective.data.counts.rows))
+    one_sided = min(int(np.count_nonzero(falls ^ rises)), int(rows))
     return int(np.count_nonzero(falls & rises)) + one_sided
 
 
@@ -80,7 +85,7 @@ class Columns:
 
         def bent(change: Values) -> Values:
             change *= bends[:, None]
-            return change
+            return change  # type: ignore[no-any-return]
 
         if curvature is not None or not self._is_whole:
             return self._whitening(self.data.gram(bends), places, 1, bent)
@@ -96,7 +101,7 @@ class Columns:
         def bent(changes: Values) -> Values:
             parts = (changes[:, first : first + k] for first in range(0, changes.shape[1], k))
             images = [curvature_times(objective, derivative, part) for part in parts]
-            return objective.mass[:, None] * _arrays.namespace(changes).concatenate(images, 1)
+            return objective.mass[:, None] * _arrays.namespace(changes).concatenate(images, 1)  # type: ignore[no-any-return]
 
         return self._whitening(joint_hessian(objective, self.data, derivative, curvature, 0.0), places, k, bent)
 
@@ -139,7 +144,7 @@ def shortest(objective: Objective, start: Start, *, may_be_collinear: bool) -> S
 
     Return ``None`` if there is nothing to take out.
     """
-    features = np.flatnonzero(objective.penalty.openings(objective.data.width).all(0))
+    features = np.flatnonzero(objective.penalty.unbounded_directions(objective.data.width).all(0))
     count, is_shifted = len(features), ignores_common_shift(objective.loss)
     null = _null_space(objective, features) if may_be_collinear and count and has_few_free(objective) else None
     if not count or (null is None and not is_shifted):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE, gram_row_cost
 
 from .._core._objective import Objective
-from ..data._operator import Operator
+from ..data._operator import Counts, Operator
+from ..losses._base import Loss
 
 # 1 GiB of Hessians.
 _MOST_ENTRIES = 2**27
@@ -44,12 +45,15 @@ class Costs(NamedTuple):
     def of(cls, objective: Objective, data: Operator | None = None) -> Costs:
         """Price the objective's matrix, or some columns of it."""
         data = data or objective.data
-        n, entries, squared_lengths = data.counts
-        k, width = objective.num_outputs, data.width + 1
-        is_constant = objective.loss.has_constant_curvature
+        return cls.of_shape(data.counts, data.width, objective.num_outputs, data.is_sparse, objective.loss)
+
+    @classmethod
+    def of_shape(cls, counts: Counts, features: int, outputs: int, is_sparse: bool, loss: Loss) -> Costs:
+        n, entries, squared_lengths = counts
+        k, width, is_constant = outputs, features + 1, loss.has_constant_curvature
         hessians = 1 if is_constant else k
         # Dense rows take half as long for each entry.
-        products = entries * (1 + (k - 1) * _FURTHER_OUTPUT) * (1 if data.stored.indices is None else 2)
+        products = entries * (1 + (k - 1) * _FURTHER_OUTPUT) * (2 if is_sparse else 1)
         iteration = products + _PER_NUMBER * k * (n + width) + _PER_ITERATION
         factorisation = hessians * _factorisation(width)
         if hessians * width**2 > _MOST_ENTRIES:
@@ -67,10 +71,6 @@ class Costs(NamedTuple):
     def is_bound_by_python(self) -> bool:
         """Whether even a whole Hessian costs little more than the calls around it."""
         return self.hessian(self.num_rows) < _FEW_CALLS * _PER_ITERATION
-
-    def jointly(self, unknowns: int) -> Costs:
-        """Return the prices with one dense Hessian over all outputs."""
-        return self._replace(row=self.row + unknowns**2 / BLAS_ADVANTAGE, factorisation=_factorisation(unknowns))
 
     def hessian(self, rows: float) -> float:
         return self.factorisation + self.row * min(rows, self.num_rows)

@@ -1,14 +1,16 @@
-"""A search along a line for where the objective is nearly flat."""
+"""The two line searches: for a smooth function, and for one with a non-smooth penalty."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-from .._core._objective import Trial
+Found = TypeVar("Found")
 
 _MOST_TRIALS = 40
+MOST_HALVINGS = 30
 # The search ends once the slope is down to this share.
 _FLAT = 0.1
 # Armijo's share of the promised decrease.
@@ -24,18 +26,30 @@ _LATER_MARGIN = 0.25
 _BLIND_FRACTION = 0.2
 
 
-class Probe(NamedTuple):
-    """The objective at one length: its rise from the start, and its slope."""
+@dataclass
+class Probe(Generic[Found]):
+    """The function at one length: its rise from the start, its slope, and what the caller keeps of it."""
 
     length: float
     rise: float
     slope: float
-    trial: Trial
+    trial: Found
 
 
-def search(probe_at: Callable[[float], Probe], first_slope: float, noise: float) -> Probe | None:
-    """Return the best probe that descends, if any does. A rise of up to ``noise`` is taken for rounding."""
-    best: Probe | None = None
+def backtrack(attempt: Callable[[float], Found | None]) -> tuple[Found | None, int]:
+    """Try the lengths 1, 1/2, 1/4, ... until one is accepted. Return what that gave, and the number of halvings."""
+    for halvings in range(MOST_HALVINGS):
+        if (found := attempt(0.5**halvings)) is not None:
+            return found, halvings
+    return None, MOST_HALVINGS
+
+
+def wolfe_search(probe_at: Callable[[float], Probe[Found]], first_slope: float, noise: float) -> Probe[Found] | None:
+    """Seek a length that meets the strong Wolfe conditions, by the secant method on the slope, from a length of 1.
+
+    Return the best probe that descends, if any does. A rise of up to ``noise`` is taken for rounding.
+    """
+    best: Probe[Found] | None = None
     low, low_slope = 0.0, first_slope
     high, high_slope = math.inf, math.inf
     length = 1.0

@@ -1,4 +1,4 @@
-"""What the second-order methods share: the iterate, its proof, and the smoothing of a kink."""
+"""What the second-order methods share: the iterate, its gap estimate, and the smoothing of a non-smooth loss."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._certificate._duality import Bound, best_bound, dual_objective, is_provable
-from .._certificate._newton_bound import tight_bound
+from .._certificate._certify import certify, certify_feasible
+from .._certificate._duality import Certificate, dual_objective, is_certifiable
+from .._certificate._newton_bound import tightened
 from .._core._objective import Objective, Point, Start, Trial
 from .._core._penalties import Penalty
 from .._support import _arrays
@@ -17,8 +18,8 @@ from .._support._arrays import Values
 from ..data._operator import Operator
 from ..errors import DivergenceError
 from ..losses._base import is_compiled, smoothed
-from ._interface import Glance, Metrics, Proof
-from .nonsmooth._augmented_lagrangian import Smoothing
+from ._interface import Estimate, Method
+from .nonsmooth._augmented_lagrangian import AugmentedLagrangian
 
 # Predictions that are carried along keep the rounding of the largest that they have been. They are worked out anew
 # once the loss is down to this share of what it was.
@@ -34,11 +35,11 @@ _PATIENCE = 8
 _MOST_NEW_DOUBT = 30
 
 
-class SecondOrder:
+class SecondOrder(Method):
     """Works on ``x``, the weight with the bias as its last row. The gap is always that of the true loss."""
 
     def __init__(self, objective: Objective, start: Start, tol: float) -> None:
-        self.objective = objective
+        super().__init__(objective)
         self._tol = tol
         self.x = _arrays.stack_bias(*start)
         self.iterations = 0
@@ -46,24 +47,23 @@ class SecondOrder:
         self._smoothing = None
         if objective.loss.needs_smoothing:
             unit = objective.residual_size
-            self._smoothing = Smoothing(unit, objective.zeros(*objective.targets.shape), unit)
-        self._is_provable = is_provable(objective)
+            self._smoothing = AugmentedLagrangian(unit, objective.zeros(*objective.targets.shape), unit)
+        self._is_certifiable = is_certifiable(objective)
         # By how much proofs have found the unpenalised weights' part of the gap to exceed its estimate.
         self._doubt = 1.0
         self._smooth = self._smooth_objective()
         self._trial: Trial | None = None
-        self._slopes: Values = None
+        self._slopes: Values | None = None
         self._fresh_loss = 0.0
         self._last_value = self._last_gap = math.inf
         self._next_tight_bound = 0
 
-    @property
-    def passes(self) -> float:
-        return float(self.iterations)
-
     def advance(self) -> None:
-        if self._smoothing is not None:
-            self._sharpen(self._smoothing)
+        if (smoothing := self._smoothing) is not None:
+            gamma = smoothing.gamma
+            self._sharpen(smoothing)
+            # The weights can be optimal long before the multiplier of a tiny residual has crossed its interval.
+            self.expects_progress = smoothing.gamma < gamma
         before = self.x
         self._iterate()
         self._has_moved = bool((before != self.x).any())
@@ -72,34 +72,27 @@ class SecondOrder:
         if abs(self._here().loss) < _REFRESH * self._fresh_loss:
             self._forget_predictions()
         self.iterations += 1
+        self.passes += 1
 
-    def glance(self) -> Glance:
+    def estimate(self) -> Estimate:
         point = self._point()
-        if not self._is_provable:
-            return Glance(point, -math.inf, math.inf)
+        if not self._is_certifiable:
+            return Estimate(point, -math.inf, math.inf)
         gap = self._estimated_gap(point)
         if self._is_due_for_a_tight_bound(point.objective, gap):
-            proof = self._tight_proof(Glance(point, -math.inf, gap))
-            return Glance(proof.point, proof.bound.value, proof.point.objective - proof.bound.value, proof)
+            return Estimate.of(self._tight_certificate(Estimate(point, -math.inf, gap)))
         dual = point.objective - 1e-14 * abs(point.objective) - gap if self._gradient_proves else -math.inf
-        return Glance(point, dual, gap)
+        return Estimate(point, dual, gap)
 
-    def prove(self, glance: Glance) -> Proof:
-        objective, point = self.objective, glance.point
-        if glance.proof is not None:
-            return glance.proof
-        fresh = objective.evaluate(point.weight, point.bias)
+    def certify(self, estimate: Estimate) -> Certificate:
+        objective, duals = self.objective, -self._here().derivative
+        fresh = objective.evaluate(self.x[:-1], self.x[-1])
         if self._gradient_proves:
-            return Proof(
-                fresh, Bound(dual_objective(objective, -point.derivative, -self._gradient()[:-1]), -point.derivative)
-            )
-        bound = best_bound(objective, fresh, -point.derivative)
-        if objective.has_free_weights and 0 < glance.gap <= self._tol * abs(fresh.objective):
-            self._doubt *= min(max((fresh.objective - bound.value) / glance.gap, 1.0), _MOST_NEW_DOUBT)
-        return Proof(fresh, bound)
-
-    def metrics(self) -> Metrics:
-        return {"step_size": 1.0}
+            return certify_feasible(objective, fresh, duals, -self._gradient()[:-1])
+        certificate = certify(objective, fresh, duals)
+        if objective.has_free_weights and 0 < estimate.gap <= self._tol * abs(fresh.objective):
+            self._doubt *= min(max(certificate.excess / estimate.gap, 1.0), _MOST_NEW_DOUBT)
+        return certificate
 
     def state_dict(self) -> dict[str, Any]:
         state = {"x": _arrays.as_tensor(self.x), "iterations": self.iterations, "moved": self._has_moved}
@@ -114,10 +107,13 @@ class SecondOrder:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.x = self._loaded(state, "x", self.x)
         self.iterations = state["iterations"]
+        self.passes = float(self.iterations)
         self._has_moved = state.get("moved", True)
         if self._smoothing is not None:
             shift = self._loaded(state, "shift", self._smoothing.shift)
-            self._smoothing = Smoothing(state["gamma"], shift, self._smoothing.unit, state.get("smoothing", 0.0))
+            self._smoothing = AugmentedLagrangian(
+                state["gamma"], shift, self._smoothing.unit, state.get("smoothing", 0.0)
+            )
             self._smooth = self._smooth_objective()
         self._forget_predictions()
 
@@ -136,7 +132,7 @@ class SecondOrder:
     def _smooth_objective(self) -> Objective:
         if self._smoothing is None:
             return self.objective
-        return self.objective.but(loss=smoothed(self.objective.loss, self._smoothing.gamma))
+        return self.objective.replace(loss=smoothed(self.objective.loss, self._smoothing.gamma))
 
     def _shifted(self, predictions: Values) -> Values:
         return predictions if self._smoothing is None else predictions - self._smoothing.shift
@@ -188,12 +184,12 @@ class SecondOrder:
         """Whether the dual values need no balancing, so that the gradient is their very product with the data."""
         objective = self.objective
         is_held = not (objective.fit_intercept or objective.has_free_weights)
-        return is_held and is_compiled(objective.loss) and self._is_provable
+        return is_held and is_compiled(objective.loss) and self._is_certifiable
 
     @functools.cached_property
     def _free_features(self) -> tuple[Values, Penalty]:
         """Their places, and the limits that are all their penalty."""
-        falls, rises = self.objective.penalty.openings(self.objective.data.width)
+        falls, rises = self.objective.penalty.unbounded_directions(self.objective.data.width)
         features = self.objective.own(np.flatnonzero(falls | rises))
         return features, self.objective.penalty.restricted(features)
 
@@ -237,20 +233,20 @@ class SecondOrder:
         is_open = self._smoothing is None and not self.objective.has_free_weights
         return is_still and is_loose and is_open and self.iterations >= self._next_tight_bound
 
-    def _tight_proof(self, glance: Glance) -> Proof:
+    def _tight_certificate(self, estimate: Estimate) -> Certificate:
         # If this one is not enough, the next has to wait until the iterations have paid for it.
         self._next_tight_bound = self.iterations + 1 + self.iterations // _PATIENCE
-        point, bound = self.prove(glance)
-        tight = tight_bound(self.objective, glance.point, self._gradient(), self._curvature(self._here()))
-        return Proof(point, tight if tight is not None and tight.value > bound.value else bound)
+        certificate, curvature = self.certify(estimate), self._curvature(self._here())
+        return tightened(self.objective, certificate, self._point(), self._gradient(), curvature)
 
-    def _sharpen(self, smoothing: Smoothing) -> None:
+    def _sharpen(self, smoothing: AugmentedLagrangian) -> None:
         objective, here, point = self.objective, self._here(), self._point()
         # The loss's linear part at the present duals, which the true loss exceeds by the smoothing.
         linear = objective.mean_product(here.derivative, here.predictions) - objective.conjugate_total(-here.derivative)
         excess = point.objective - objective.penalty.value(point.weight) - linear
-        if not self._has_moved or self._estimated_gap(point) <= 2 * excess:
-            smoothing.move(here.derivative, excess, is_stuck=not self._has_moved)
+        is_solved = self._estimated_gap(point) <= 2 * excess
+        if is_solved or not self._has_moved:
+            smoothing.move(here.derivative, excess, is_stuck=not is_solved)
             self._smooth = self._smooth_objective()
             self._move_to(self.x, self._try(here.predictions))
             self._loss_has_changed()

@@ -11,7 +11,7 @@ _SHARE_OF_ITERATIONS = 1 / 5
 _SMALLER = 0.8
 
 
-class Stall:
+class StallDetector:
     """``haste`` divides the time that a stall has to last."""
 
     def __init__(self, haste: float = 1.0) -> None:

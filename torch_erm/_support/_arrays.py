@@ -6,7 +6,8 @@ spelt alike in both, and ``namespace`` gives the module to take them from. The o
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
@@ -15,8 +16,61 @@ from torch import Tensor
 from torch_erm_kernels.cpu import dense
 from torch_erm_kernels.interface import Array
 
-# A NumPy array or a tensor.
-Values: TypeAlias = Any
+
+class Values(Protocol):
+    """A NumPy array or a tensor: the operations that are spelt alike in both."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def T(self) -> _Result: ...
+    def all(self, *args: Any, **kwargs: Any) -> Any: ...
+    def any(self, *args: Any, **kwargs: Any) -> Any: ...
+    def clip(self, *args: Any, **kwargs: Any) -> _Result: ...
+    def max(self, *args: Any, **kwargs: Any) -> Any: ...
+    def mean(self, *args: Any, **kwargs: Any) -> Any: ...
+    def min(self, *args: Any, **kwargs: Any) -> Any: ...
+    def reshape(self, *args: Any, **kwargs: Any) -> _Result: ...
+    def sum(self, *args: Any, **kwargs: Any) -> Any: ...
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Any]: ...
+    def __getitem__(self, index: Any, /) -> Any: ...
+    def __setitem__(self, index: Any, value: Any, /) -> None: ...
+    def __and__(self, other: Any, /) -> _Result: ...
+    def __or__(self, other: Any, /) -> _Result: ...
+    def __bool__(self) -> bool: ...
+    def tolist(self) -> Any: ...
+    def __abs__(self) -> _Result: ...
+    def __neg__(self) -> _Result: ...
+    def __add__(self, other: Any, /) -> _Result: ...
+    def __radd__(self, other: Any, /) -> _Result: ...
+    def __sub__(self, other: Any, /) -> _Result: ...
+    def __rsub__(self, other: Any, /) -> _Result: ...
+    def __mul__(self, other: Any, /) -> _Result: ...
+    def __rmul__(self, other: Any, /) -> _Result: ...
+    def __truediv__(self, other: Any, /) -> _Result: ...
+    def __rtruediv__(self, other: Any, /) -> _Result: ...
+    def __pow__(self, other: Any, /) -> _Result: ...
+    def __matmul__(self, other: Any, /) -> _Result: ...
+    def __lt__(self, other: Any, /) -> _Result: ...
+    def __le__(self, other: Any, /) -> _Result: ...
+    def __gt__(self, other: Any, /) -> _Result: ...
+    def __ge__(self, other: Any, /) -> _Result: ...
+    def __eq__(self, other: Any, /) -> Any: ...
+    def __ne__(self, other: Any, /) -> Any: ...
+
+
+# NumPy's overloads satisfy no protocol that names itself as their result. With this, callers are still checked.
+_Result: TypeAlias = Values | Any
+
+
+class Namespace(Protocol):
+    """NumPy or torch: the functions that are spelt alike in both."""
+
+    def __getattr__(self, name: str) -> Callable[..., Values]: ...
+
+
+Kind = TypeVar("Kind", bound=Values)
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -35,8 +89,8 @@ def arriving(tensor: Tensor, device: torch.device | str, dtype: torch.dtype | No
     return converted if converted.device == device else converted.to(device, non_blocking=converted.is_cpu)
 
 
-def namespace(values: Values) -> Any:
-    return torch if isinstance(values, Tensor) else np
+def namespace(values: Values) -> Namespace:
+    return cast(Namespace, torch if isinstance(values, Tensor) else np)
 
 
 def as_tensor(values: Values) -> Tensor:
@@ -44,36 +98,40 @@ def as_tensor(values: Values) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(values)
 
 
-def to_host(values: Values) -> Array:
+def to_host(values: Values | float) -> Array:
+    if isinstance(values, np.ndarray):
+        return values
     return values.cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
-def like(model: Values, values: Values) -> Values:
+def like(model: Kind, values: Values) -> Kind:
     """Return ``values`` as the same kind of array as ``model``, and in the same place. Floats take its precision."""
-    if not isinstance(model, Tensor):
-        array = to_host(values)
-        return array.astype(model.dtype, copy=False) if array.dtype.kind == "f" else array
-    tensor = as_tensor(values)
-    return tensor.to(model) if tensor.is_floating_point() else tensor.to(model.device)
+    if isinstance(model, Tensor):
+        tensor = as_tensor(values)
+        return cast(Kind, tensor.to(model) if tensor.is_floating_point() else tensor.to(model.device))
+    array = to_host(values)
+    return cast(Kind, array.astype(cast(Array, model).dtype, copy=False) if array.dtype.kind == "f" else array)
 
 
 def in_precision(values: Values, dtype: torch.dtype) -> Values:
     """Return these very values if they have that precision already, which is single or double."""
     if isinstance(values, Tensor):
         return values.to(dtype)
-    return values.astype(np.float32 if dtype == torch.float32 else np.float64, copy=False)
+    return to_host(values).astype(np.float32 if dtype == torch.float32 else np.float64, copy=False)
 
 
 def zeros(model: Values, *shape: int) -> Values:
-    return model.new_zeros(shape) if isinstance(model, Tensor) else np.zeros(shape, model.dtype)
+    return model.new_zeros(shape) if isinstance(model, Tensor) else np.zeros(shape, to_host(model).dtype)
 
 
-def copy(values: Values) -> Values:
-    return values.clone(memory_format=torch.contiguous_format) if isinstance(values, Tensor) else values.copy()
+def copy(values: Kind) -> Kind:
+    if isinstance(values, Tensor):
+        return cast(Kind, values.clone(memory_format=torch.contiguous_format))
+    return cast(Kind, to_host(values).copy())
 
 
-def contiguous(values: Values) -> Values:
-    return values.contiguous() if isinstance(values, Tensor) else np.ascontiguousarray(values)
+def contiguous(values: Kind) -> Kind:
+    return cast(Kind, values.contiguous() if isinstance(values, Tensor) else np.ascontiguousarray(values))
 
 
 def stack_bias(weight: Values, bias: Values) -> Values:
@@ -81,45 +139,57 @@ def stack_bias(weight: Values, bias: Values) -> Values:
     return namespace(weight).concatenate([weight, bias[None]])
 
 
+def side_by_side(parts: Sequence[Values]) -> Array:
+    """Join the columns of some arrays on the host."""
+    return to_host(parts[0]) if len(parts) == 1 else np.concatenate([to_host(part) for part in parts], 1)
+
+
+def apart(whole: Values, count: int) -> Array:
+    """Undo ``side_by_side``. The parts are contiguous, along the first axis."""
+    return np.ascontiguousarray(to_host(whole).reshape(len(whole), count, -1).transpose(1, 0, 2))
+
+
 def places(mask: Values) -> Values:
-    return namespace(mask).where(mask)[0]
+    return cast(Values, namespace(mask).where(mask)[0])
 
 
 def dot(left: Values, right: Values) -> float:
-    return float(left.reshape(-1) @ right.reshape(-1)) if isinstance(left, Tensor) else dense.dot(left, right)
+    if isinstance(left, Tensor):
+        return float(left.reshape(-1) @ as_tensor(right).reshape(-1))
+    return dense.dot(left, right)  # type: ignore[arg-type]
 
 
 def weighted_sum(weights: Values, rows: Values) -> Values:
     """Return ``weights @ rows``. NumPy's own product would wake a second pool of threads beside torch's."""
-    return weights @ rows if isinstance(rows, Tensor) else np.einsum("j,jc->c", weights, rows)
+    return weights @ rows if isinstance(rows, Tensor) else namespace(rows).einsum("j,jc->c", weights, rows)
 
 
 def diagonal_of(matrix: Values) -> Values:
     """Return the diagonal of a square matrix as a view that can be written to."""
-    return matrix.diagonal() if isinstance(matrix, Tensor) else np.einsum("ii->i", matrix)
+    return matrix.diagonal() if isinstance(matrix, Tensor) else namespace(matrix).einsum("ii->i", matrix)
 
 
-def cholesky(matrix: Values) -> Values:
+def cholesky(matrix: Kind) -> Kind:
     """Return the upper factor of a positive semidefinite matrix, whose positive diagonal is raised as need be."""
     for boost in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
         diagonal_of(matrix)[:] *= 1 + boost
         if (factor := try_cholesky(matrix)) is not None:
-            return factor
-    return namespace(matrix).diag(diagonal_of(matrix) ** 0.5)
+            return cast(Kind, factor)
+    return cast(Kind, namespace(matrix).diag(diagonal_of(matrix) ** 0.5))
 
 
 def try_cholesky(matrix: Values) -> Values | None:
-    if not isinstance(matrix, Tensor) and len(matrix) <= dense.SMALL:
+    if isinstance(matrix, np.ndarray) and len(matrix) <= dense.SMALL:
         return dense.small_cholesky(matrix)
     # The transposes cancel the change to and from LAPACK's order.
     factor, failed = torch.linalg.cholesky_ex(as_tensor(matrix.T))
     return None if failed else contiguous(like(matrix, factor).T)
 
 
-def cholesky_solve(upper: Values, vector: Values) -> Values:
+def cholesky_solve(upper: Values, vector: Kind) -> Kind:
     if isinstance(upper, Tensor):
-        return torch.cholesky_solve(vector[:, None], upper, upper=True)[:, 0]
-    return dense.cholesky_solve(upper, vector)
+        return cast(Kind, torch.cholesky_solve(vector[:, None], upper, upper=True)[:, 0])
+    return cast(Kind, dense.cholesky_solve(to_host(upper), to_host(vector)))
 
 
 def two_loop_half(
@@ -127,7 +197,7 @@ def two_loop_half(
 ) -> None:
     """Run one loop of L-BFGS's recursion over the stored pairs in ``order``. The first fills ``shares``."""
     if not isinstance(vector, Tensor):
-        dense.two_loop_half(along, against, bends, order, shares, vector, second)
+        dense.two_loop_half(to_host(along), to_host(against), bends, order, to_host(shares), to_host(vector), second)
         return
     for pair in order.tolist():
         share = against[pair] @ vector / float(bends[pair])

@@ -60,6 +60,7 @@ def train(options: argparse.Namespace) -> int:
         "l1": result.l1,
         **choice,
         "method": result.method,
+        "route": list(result.route) if options.json else " > ".join(result.route),
         "epochs": last.epoch,
         "seconds": round(last.seconds, 3),
         "objective": result.objective,

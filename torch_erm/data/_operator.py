@@ -17,7 +17,7 @@ from torch_erm_kernels.interface import Array
 from torch_erm_kernels.reference import linear as reference
 
 from .._support import _arrays
-from .._support._arrays import Values
+from .._support._arrays import Values, as_tensor, to_host
 from ._blocks import Block, Span, SparseBlock, dense_block, spans_of, sparse_rows
 from ._in_place import rows_at_a_time
 from ._matrix import in_full_precision
@@ -119,13 +119,20 @@ class Operator:
 
         return SparseBlock(rows, self.backend, dtype, transpose)
 
-    def times(self, weight: Values, index: Values = None) -> Values:
+    def times(self, weight: Values, index: Values | None = None) -> Values:
         """Return ``X @ weight``, or ``X[index] @ weight``."""
-        return self.backend.gather(self.matrix, weight, index)
+        return self.backend.gather(self.matrix, as_tensor(weight), None if index is None else as_tensor(index))
 
     def transposed_times(self, coefficients: Values) -> Values:
         """Return ``Xᵀ @ coefficients``."""
         return self.ranks.sum(self.own_transposed_times(coefficients))
+
+    def chunked_transposed_times(self, coefficients: Tensor) -> Tensor:
+        """Return ``Xᵀ @ coefficients`` without a copy of a matrix in half precision."""
+        n, total = len(coefficients), coefficients.new_zeros(coefficients.shape[1], self.width)
+        for span in spans_of(n, n if self.is_sparse else rows_at_a_time(self.stored)):
+            self.block(span, total.dtype).add_transposed_times(total, coefficients[span])
+        return self.ranks.sum(total).T
 
     def moments(self, coefficients: Values) -> Values:
         """Return ``Σ_j a_j coefficients[j]``."""
@@ -167,6 +174,7 @@ class Operator:
     # This rank's share of the sums, which is all that another kind of operator has to provide.
 
     def own_transposed_times(self, coefficients: Values) -> Values:
+        coefficients = as_tensor(coefficients)
         if not self.is_sparse:
             return self.backend.scatter(self.matrix, coefficients)
         block = self.block(slice(0, len(coefficients)), coefficients.dtype)
@@ -174,6 +182,7 @@ class Operator:
         return block.transposed_times(coefficients.contiguous())
 
     def own_column_squares(self, weights: Values) -> Values:
+        weights = as_tensor(weights)
         n, total = len(weights), weights.new_zeros(1, self.width)
         for span in spans_of(n, n if self.is_sparse else rows_at_a_time(self.stored)):
             self.block(span, weights.dtype).squared().add_transposed_times(total, weights[span, None])
@@ -188,6 +197,7 @@ class Operator:
         return _arrays.to_host(self.backend.scatter(pattern, factors.to(pattern.values.device)))[:, 0]
 
     def own_gram(self, rows: Values, weights: Values) -> Values:
+        rows, weights = as_tensor(rows), as_tensor(weights)
         total = weights.new_zeros(self.width + 1, self.width + 1)
         length = max(1, _DENSE_BLOCK // len(total))
         for index, part in zip(rows.split(length), weights.split(length), strict=True):
@@ -196,7 +206,7 @@ class Operator:
         return total
 
     def _take_columns(self, features: Values) -> Matrix:
-        return reference.take_columns(self.matrix, features)
+        return reference.take_columns(self.matrix, as_tensor(features))
 
     def _own_squares(self, weights: Values) -> Values:
         return _arrays.namespace(weights).concatenate([self.own_column_squares(weights), weights.sum().reshape(1)])
@@ -215,21 +225,21 @@ class HostOperator(Operator):
         # The rows are views of the matrix, which a pickle would store a second time.
         return type(self), (self.stored, self.squared_norms, self.ranks, self.backend_name)
 
-    def times(self, weight: Values, index: Values = None) -> Values:
+    def times(self, weight: Values, index: Values | None = None) -> Values:
         if not weight.any():
             return np.zeros((self.matrix.shape[0] if index is None else len(index), weight.shape[1]))
-        return linear.times(self._rows, weight, index)
+        return linear.times(self._rows, to_host(weight), None if index is None else to_host(index))
 
     def own_transposed_times(self, coefficients: Values) -> Values:
-        return linear.transposed_times(self._rows, self.width, coefficients)
+        return linear.transposed_times(self._rows, self.width, to_host(coefficients))
 
     def own_column_squares(self, weights: Values) -> Values:
         if self.is_half:
-            return super().own_column_squares(torch.from_numpy(weights)).numpy()
-        return statistics.column_squares(self.matrix, weights)
+            return to_host(super().own_column_squares(weights))
+        return statistics.column_squares(self.matrix, to_host(weights))
 
     def own_gram(self, rows: Values, weights: Values) -> Values:
-        return gram.gram(self._rows, self.width + 1, rows, weights)
+        return gram.gram(self._rows, self.width + 1, to_host(rows), to_host(weights))
 
     def _take_columns(self, features: Values) -> Matrix:
-        return columns.take_columns(self.matrix, features)
+        return columns.take_columns(self.matrix, to_host(features))

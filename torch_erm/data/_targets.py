@@ -59,6 +59,13 @@ class Targets:
         table = stored.new_full((len(stored), self.num_outputs), self.of_others, dtype=dtype)
         return table.scatter_(1, stored[:, None], 1.0)
 
+    def column(self, output: int) -> Tensor:
+        """Return one output's targets, as a table of their own."""
+        if self.labels is None:
+            return self.stored[:, output : output + 1].to(self.dtype).contiguous()
+        is_own = (self.labels == output).to(self.dtype)[:, None]
+        return is_own + self.of_others * (1 - is_own)
+
 
 def as_labels(y: Any, num_examples: int) -> Array:
     if scipy.sparse.issparse(y) or (isinstance(y, Tensor) and y.layout != torch.strided):
@@ -66,6 +73,10 @@ def as_labels(y: Any, num_examples: int) -> Array:
     labels = _checks.as_array("y", y)
     if labels.ndim not in (1, 2) or len(labels) != num_examples or labels.size < len(labels):
         raise ValueError(f"y must have one row for each of X's {num_examples} rows, but its shape is {labels.shape}.")
+    if labels.ndim == 2 and labels.shape[1] > 1 and labels.dtype.kind == "O":
+        # A frame of pandas' nullable types arrives as objects.
+        _checks.require("y", labels, np.vectorize(_is_label, otypes=[bool])(labels), "a number, and not missing")
+        return _checks.as_floats("y", labels)
     return labels[:, 0] if labels.ndim == 2 and labels.shape[1] == 1 else labels
 
 

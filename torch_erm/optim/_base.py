@@ -15,7 +15,9 @@ from torch.optim import Optimizer
 from torch_erm_kernels import Batches
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 
-from .._certificate._duality import Bound, best_bound, gap_at, is_provable, stationarity
+from .._certificate._certify import certify
+from .._certificate._duality import Certificate, is_certifiable
+from .._certificate._gap import gap_at, stationarity
 from .._core._fingerprint import Fingerprint
 from .._core._objective import Point
 from .._core._problem import Problem
@@ -101,7 +103,7 @@ class BaseOptimizer(Optimizer):
         It costs a few passes over the data, and needs ``for_problem``.
         """
         point = self._point()
-        return gap_at(self._bound().objective, point, self._lower_bound(point).value)
+        return gap_at(self._bound().objective, point, self._certify(point).bound.value)
 
     def metrics(self) -> Metrics:
         """Return what ``TensorBoardLogger`` records: numbers, and tensors for histograms."""
@@ -110,7 +112,7 @@ class BaseOptimizer(Optimizer):
             metrics["probabilities"] = self.sampler.probabilities
         if self._binding is not None:
             objective, point = self._binding.objective, self._point()
-            dual = self._lower_bound(point).value
+            dual = self._certify(point).bound.value
             metrics |= {
                 "objective": point.objective,
                 "dual": dual,
@@ -118,7 +120,7 @@ class BaseOptimizer(Optimizer):
             }
             if (duals := self._own_duals()) is not None:
                 metrics["residues"] = _arrays.as_tensor(duals + point.derivative)
-            if not is_provable(objective):
+            if not is_certifiable(objective):
                 metrics["stationarity"] = stationarity(objective, point, objective.gradient(point.derivative))
         return metrics
 
@@ -228,7 +230,7 @@ class BaseOptimizer(Optimizer):
         self._refuse_unless_finite(self._unchecked.arrivals(everything=True))
         return binding.evaluate(*binding.read())
 
-    def _own_duals(self) -> Values:
+    def _own_duals(self) -> Values | None:
         """Return the optimizer's dual values as the objective takes them, or ``None`` if it has none."""
         return None
 
@@ -236,8 +238,8 @@ class BaseOptimizer(Optimizer):
         duals = self._own_duals()
         return [-point.derivative] if duals is None else [-point.derivative, _arrays.copy(duals)]
 
-    def _lower_bound(self, point: Point) -> Bound:
-        return best_bound(self._bound().objective, point, *self._dual_candidates(point))
+    def _certify(self, point: Point) -> Certificate:
+        return certify(self._bound().objective, point, *self._dual_candidates(point))
 
     def _draws(self, num_batches: int) -> Iterator[Drawn]:
         """Yield the sampler's next batches: in blocks that stay in the cache or, for a GPU, all at once."""

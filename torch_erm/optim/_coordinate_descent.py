@@ -86,7 +86,7 @@ class CoordinateDescent(BlockDescent):
         if box is not None and penalty.has_box:
             raise ValueError("the problem has a box already, so leave this one out.")
         self._penalty = penalty if box is None else ElasticNet.checked(penalty.l1, penalty.l2, box)
-        binding.objective = objective = binding.objective.but(penalty=self._penalty)
+        binding.objective = objective = binding.objective.replace(penalty=self._penalty)
         smoothness, d = problem.loss.smoothness, problem.num_features
         objective.ranks.require_alone("BlockCoordinateDescent")
         if problem.loss.needs_smoothing:
@@ -172,7 +172,7 @@ class CoordinateDescent(BlockDescent):
         """Start from the parameters, unless they are just what was last written to them."""
         binding, memory = self._bound(), self._memory
         weight, bias = binding.read()
-        change = _follow(memory.weight, self._penalty.clipped(weight), binding.weight.dtype)
+        change = _follow(memory.weight, as_tensor(self._penalty.clipped(weight)), binding.weight.dtype)
         # On a GPU, a branch on the outcome would stall it.
         if not change.is_cpu or change.any():
             memory.predictions += binding.backend.gather(binding.objective.data.matrix, change)
@@ -256,7 +256,7 @@ class CoordinateDescent(BlockDescent):
         return (here.value or 0.0) + self._penalty.value(here.x[:-1])
 
     def _optimum_bound(self) -> float:
-        return max(self._lower_bound(self._point()).value, self._bound().objective.floor)
+        return max(self._certify(self._point()).bound.value, self._bound().objective.floor)
 
     def _stationarity(self, here: Evaluation) -> float:
         smoothness = self._memory.curvature.max().clamp(min=1e-30)

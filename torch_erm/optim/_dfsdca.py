@@ -149,7 +149,7 @@ class DFSDCA(LinearDualFree):
         assert sampler is not None
         require_one_rank(sampler, "epoch()")
         if self._is_known_broken() or (self.iterations and self.iterations >= memory.count_at):
-            self._mend(None)
+            self._repair(None)
         if self.iterations >= memory.count_at:
             memory.count_at = self.iterations + _EPOCHS_BETWEEN_COUNTS * len(sampler)
         lr, decay, theta = float(self.param_groups[0]["lr"]), self.param_groups[0]["weight_decay"], self._theta()

@@ -229,14 +229,14 @@ class DualFreeOptimizer(BaseOptimizer):
         memory = self._memory
         before = [tensor.clone() for tensor in self._gradient_memories()]
         followed = [place for place in range(len(before)) if place not in memory.behind and not memory.is_edited]
-        terms = self._mend(group)
+        terms = self._repair(group)
         after = self._gradient_memories()
         memory.size = max(memory.size, _invariant.norm_of(after) + terms)
         memory.count_at = self.iterations + math.ceil(epoch)
         error = _invariant.norm_of(after[place] - before[place] for place in followed)
         return _invariant.complaint_about(error, memory.size, precision)
 
-    def _mend(self, group: dist.ProcessGroup | None) -> float:
+    def _repair(self, group: dist.ProcessGroup | None) -> float:
         """Make the memory the duals' image. Return the size of the terms in it."""
         memory = self._memory
         images, terms = self._image(memory)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core._objective import Objective, Trial
-from .._methods._line_search import Probe, search
+from .._methods._line_search import Probe, wolfe_search
 from .._support._arrays import as_tensor, dot
 from ._rows import Rows
 
@@ -24,7 +24,7 @@ class Anchor(NamedTuple):
         return as_tensor(self.trial.predictions)
 
 
-class Reviewer(NamedTuple):
+class EpochSearch(NamedTuple):
     objective: Objective
     rows: Rows
     ridge: float
@@ -48,10 +48,10 @@ class Reviewer(NamedTuple):
         if not (-math.inf < first_slope < -objective.epsilon * abs(here.loss) and quadratic < math.inf):
             return anchor, 0.0
 
-        def probe_at(length: float) -> Probe:
+        def probe_at(length: float) -> Probe[Trial]:
             trial, slope = objective.trial_along(here.predictions, change, length)
             rise = trial.loss - here.loss + length * (linear + length * quadratic / 2)
             return Probe(length, rise, slope + linear + length * quadratic, trial)
 
-        best = search(probe_at, first_slope, noise=0.0)
+        best = wolfe_search(probe_at, first_slope, noise=0.0)
         return (anchor, 0.0) if best is None else (Anchor(anchor.x + best.length * move, best.trial), best.length)

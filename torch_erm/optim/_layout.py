@@ -38,5 +38,7 @@ def fastest_layout(problem: Problem) -> Layout:
     price = max(_ENTRIES_FOR_A_TEAM, _ENTRIES_FOR_A_COPIED_WEIGHT * problem.num_features)
     teams = min(torch.get_num_threads(), entries // price)
     if teams > 1:
-        teams = int(min(teams, _AFFORDABLE_CURVATURE / max(objective.dual_passes - 1, 1e-9)))
+        teams = int(
+            min(teams, _AFFORDABLE_CURVATURE / max(objective.dual_work / objective.penalty.strong_convexity, 1e-9))
+        )
     return Layout(n * min(passes, _MOST_PASSES), max(teams, 1))

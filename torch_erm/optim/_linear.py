@@ -51,7 +51,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         return tracked
 
     def _recover(self, draw: Draw) -> None:
-        self._mend(self._group_of(draw))
+        self._repair(self._group_of(draw))
 
     def _redirect(self, output: Tensor, draw: Draw, duals: Tensor, gradient: Tensor) -> Tensor:
         """Turn the gradient of the batch mean into each example's share of the step."""
@@ -62,7 +62,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         tracked = Tracked(draw, index, direction, residues, size, output.dtype)
         tracked.frozen = tuple(place for place, param in enumerate(params) if not param.requires_grad)
         if self._binding is None:
-            tracked.tally = _recomputation.of_batch(self._memory, output, index, params)
+            tracked.recomputation = _recomputation.of_batch(self._memory, output, index, params)
         else:
             objective = self._binding.objective
             if objective.is_weighted:
@@ -82,9 +82,9 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         return direction
 
     def _after_step(self, tracked: Tracked) -> None:
-        if tracked.tally is not None:
-            _recomputation.record(self._memory, tracked.tally)
-            tracked.complaint = _invariant.UNCHECKED if tracked.tally.image is None else tracked.complaint
+        if tracked.recomputation is not None:
+            _recomputation.record(self._memory, tracked.recomputation)
+            tracked.complaint = _invariant.UNCHECKED if tracked.recomputation.image is None else tracked.complaint
         if isinstance(self.sampler, AdaptiveSampler) and self._memory.residue_norms is not None:
             origin = tracked.draw.origin
             self._feed(

@@ -82,7 +82,7 @@ class ModuleDFSDCA(DualFreeOptimizer):
         widths = [param.numel() for param in params]
         duals = self._duals((len(self._group_sizes), sum(widths)))
         if self._is_known_broken():
-            self._mend(self._group_of(draw))
+            self._repair(self._group_of(draw))
         rows, places, counts = self._groups[draw.index.cpu()].unique(return_inverse=True, return_counts=True)
         self._require_whole_groups(draw, rows, places, counts)
         places = places.to(losses.device)

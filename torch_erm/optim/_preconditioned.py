@@ -18,7 +18,7 @@ from . import _steering, _tracking
 from ._base import require_one_rank, version_of
 from ._binding import Binding
 from ._dual_free import DualCache
-from ._epoch_search import Anchor, Reviewer
+from ._epoch_search import Anchor, EpochSearch
 from ._linear import LinearDualFree
 from ._metric import Metric
 from ._metric_step import ByFeature, Part, step_densely, step_sparsely
@@ -80,9 +80,9 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._residue_norms(self._duals((objective.num_examples, objective.num_outputs)))
         x = binding.zeros(objective.data.width + 1, objective.num_outputs)
         x[-1] = as_tensor(objective.best_constant())
-        reviewer = self._reviewer()
-        anchor = reviewer.anchor_at(x, x[-1].expand(objective.num_examples, -1).contiguous())
-        self._memory.first_value = abs(reviewer.value(anchor))
+        search = self._epoch_search()
+        anchor = search.anchor_at(x, x[-1].expand(objective.num_examples, -1).contiguous())
+        self._memory.first_value = abs(search.value(anchor))
         self._settle_at(anchor)
         _steering.refit(self._memory, objective, self._rows(), decay, anchor.trial)
         _steering.plan_steps(self._memory, sampler)
@@ -167,7 +167,7 @@ class PreconditionedDFSDCA(LinearDualFree):
     def _epoch(self) -> None:
         require_one_rank(self._sampler, "epoch()")
         if self._is_known_broken():
-            self._mend(None)
+            self._repair(None)
         if not self._memory.reviews:
             self._review(None)
         objective = self._bound().objective
@@ -245,14 +245,14 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._cache.duals_version = version_of(memory.duals)
 
     def _reviewed_anchor(self) -> tuple[Anchor, float]:
-        binding, memory, reviewer = self._bound(), self._memory, self._reviewer()
+        binding, memory, search = self._bound(), self._memory, self._epoch_search()
         assert memory.x is not None
         weight, bias = binding.read()
         x = torch.cat([weight, bias[None]])
         if not memory.reviews and not bool(x.isfinite().all()):
             raise DivergenceError("the parameters that DFSDCA starts from are not finite.")
         # With altered gradients the loop may have a further term in its objective, so only a runaway is undone.
-        if memory.is_altered and reviewer.value(own := reviewer.anchor_at(x)) <= _TAME * memory.first_value:
+        if memory.is_altered and search.value(own := search.anchor_at(x)) <= _TAME * memory.first_value:
             return own, 1.0
         start, predictions = memory.x.clone(), memory.predictions
         if memory.basis is None and self._rows().is_sparse and not binding.is_frozen(binding.weight):
@@ -262,10 +262,10 @@ class PreconditionedDFSDCA(LinearDualFree):
             if binding.is_frozen(param):
                 start[span], predictions = x[span], None
         is_due = memory.reviews % _REVIEWS_BETWEEN_PASSES == _REVIEWS_BETWEEN_PASSES - 1
-        anchor, length = reviewer.best_towards(reviewer.anchor_at(start, None if is_due else predictions), x)
+        anchor, length = search.best_towards(search.anchor_at(start, None if is_due else predictions), x)
         if memory.earlier is not None and predictions is not None:
             # Momentum, as in the method of parallel tangents, which on a quadratic gives conjugate gradients.
-            anchor, _ = reviewer.best_towards(anchor, anchor.x + _FURTHER * (anchor.x - memory.earlier))
+            anchor, _ = search.best_towards(anchor, anchor.x + _FURTHER * (anchor.x - memory.earlier))
         # In a full metric the epochs leave no slow directions to pay for it.
         memory.earlier = start if memory.basis is None and memory.reviews >= _REVIEWS_BEFORE_MOMENTUM else None
         return anchor, length
@@ -288,8 +288,8 @@ class PreconditionedDFSDCA(LinearDualFree):
             self._cache.rows = Rows(self._bound().objective)
         return self._cache.rows
 
-    def _reviewer(self) -> Reviewer:
-        return Reviewer(self._bound().objective, self._rows(), self.param_groups[0]["weight_decay"])
+    def _epoch_search(self) -> EpochSearch:
+        return EpochSearch(self._bound().objective, self._rows(), self.param_groups[0]["weight_decay"])
 
     def _metric(self) -> Metric:
         if self._cache.metric is None:

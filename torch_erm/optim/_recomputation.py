@@ -14,15 +14,15 @@ from torch import Tensor
 
 from . import _invariant, _tracking
 from ._dual_free import DualMemory
-from ._tracking import Tally
+from ._tracking import Recomputation
 
 # Between two counts, steps need no second backward pass.
 _EPOCHS_OF_REST = 3
 # An error is mended at this many times less than is worth a warning.
-_MENDED_BEFORE_NAMED = 30
+_REPAIRED_BEFORE_NAMED = 30
 
 
-def of_batch(memory: DualMemory, output: Tensor, index: Tensor, params: Sequence[Tensor]) -> Tally | None:
+def of_batch(memory: DualMemory, output: Tensor, index: Tensor, params: Sequence[Tensor]) -> Recomputation | None:
     """Return the batch's part in the count, if it has one."""
     if memory.uncounted is None:
         return None
@@ -34,14 +34,14 @@ def of_batch(memory: DualMemory, output: Tensor, index: Tensor, params: Sequence
     ordered = index.sort().values
     repeats = torch.searchsorted(ordered, index, right=True) - torch.searchsorted(ordered, index)
     direction = (duals / (-len(memory.uncounted) * repeats[:, None])).to(output.dtype).view(output.shape)
-    return Tally(index, _tracking.own_gradients_of(output, params, direction))
+    return Recomputation(index, _tracking.own_gradients_of(output, params, direction))
 
 
-def record(memory: DualMemory, tally: Tally) -> None:
-    if memory.uncounted is None or tally.image is None:
+def record(memory: DualMemory, recomputation: Recomputation) -> None:
+    if memory.uncounted is None or recomputation.image is None:
         return
-    memory.uncounted.index_fill_(0, tally.rows, 0)
-    for place, image in enumerate(tally.image):
+    memory.uncounted.index_fill_(0, recomputation.rows, 0)
+    for place, image in enumerate(recomputation.image):
         if image is not None:
             memory.counted[place] = memory.counted[place].to(image.device).add_(image.to(memory.counted[place].dtype))
 
@@ -61,10 +61,13 @@ def review(memory: DualMemory, group: dist.ProcessGroup | None, precision: torch
     places = [place for place in memory.claimed if place not in memory.behind]
     counted = [memory.counted[place].to(memory.gradient_memory[place]) for place in places]
     _invariant.over_ranks(counted, group, average=False)
-    errors = [tally - memory.claimed[place].to(tally) for place, tally in zip(places, counted, strict=True)]
+    errors = [
+        recomputation - memory.claimed[place].to(recomputation)
+        for place, recomputation in zip(places, counted, strict=True)
+    ]
     error = _invariant.norm_of(errors)
     # A tally has rounding of its own.
-    if _invariant.complaint_about(_MENDED_BEFORE_NAMED * error, memory.size, precision):
+    if _invariant.complaint_about(_REPAIRED_BEFORE_NAMED * error, memory.size, precision):
         for place, part in zip(places, errors, strict=True):
             memory.gradient_memory[place] += part
     memory.end_count()

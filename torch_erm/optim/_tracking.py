@@ -26,7 +26,7 @@ _COMPILED = "CompiledFunction"
 _CHECKPOINTED = "CheckpointFunction"
 
 
-class Tally(NamedTuple):
+class Recomputation(NamedTuple):
     """Some examples, and the image of their dual values, or ``None`` if autograd would not give it."""
 
     rows: Tensor
@@ -55,7 +55,7 @@ class Tracked:
     # The places of the parameters that got no gradient because they were frozen.
     frozen: tuple[int, ...] = ()
     # The batch's part in a count of the gradient memory that is under way.
-    tally: Tally | None = None
+    recomputation: Recomputation | None = None
     complaint: str | None = None
 
 

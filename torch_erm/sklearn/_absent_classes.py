@@ -62,6 +62,7 @@ def constant_classifier(problem: Problem, present: Array) -> Result:
         converged=True,
         stationarity=None,
         method="constant",
+        route=("constant",),
         l1=problem.l1,
         l2=problem.l2,
         history=[Record(0, 0.0, 0.0, value, dual, value - dual)],

@@ -123,6 +123,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return dataclasses.replace(result, weight=result.weight.cpu(), bias=result.bias.cpu())
 
     def _keep(self, result: Result) -> None:
+        if hasattr(self, "feature_names_in_"):
+            result = dataclasses.replace(result, feature_names=tuple(self.feature_names_in_))
         self.model_ = result
         self.coef_ = result.weight.numpy()
         self.intercept_ = result.bias.numpy()

@@ -39,6 +39,11 @@ def _is_fixed(strength: Any) -> bool:
     return strength is None or isinstance(strength, numbers.Real)
 
 
+def _one_of_each_absent_class(y: Array, rows: Array) -> Array:
+    classes, firsts = np.unique(y, return_index=True)
+    return firsts[~np.isin(classes, y[rows])]
+
+
 class _CrossValidated(Estimator):
     @property
     def penalty(self) -> str:
@@ -115,10 +120,20 @@ class _CrossValidated(Estimator):
         function = check_scoring(self, scoring)
         source = X.tocsr() if scipy.sparse.issparse(X) else X
 
+        def scores_on(results: list[Result], rows: Array, own: Array | None) -> Array:
+            held_out, options = source[rows], {} if own is None else {"sample_weight": own}
+            return np.array([function(self._holding(each, y), held_out, y[rows], **options) for each in results])
+
         def scores(results: list[Result], rows: Array) -> Array:
             rows = rows if weights is None else rows[weights[rows] > 0]
-            held_out, options = source[rows], {} if weights is None else {"sample_weight": weights[rows]}
-            return np.array([function(self._holding(each, y), held_out, y[rows], **options) for each in results])
+            try:
+                return scores_on(results, rows, None if weights is None else weights[rows])
+            except ValueError:
+                if not is_classifier(self) or y.ndim > 1 or not len(absent := _one_of_each_absent_class(y, rows)):
+                    raise
+            # A score of probabilities, such as the log loss, has to see every class. These rows count for nothing.
+            own = np.ones(len(rows)) if weights is None else weights[rows]
+            return scores_on(results, np.append(rows, absent), np.append(own, np.zeros(len(absent))))
 
         return scores
 

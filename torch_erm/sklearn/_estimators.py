@@ -17,6 +17,7 @@ from .. import losses
 from .._core._model import log_probabilities
 from .._core._problem import objective_of
 from .._support import _checks
+from ..data._targets import as_labels
 from ..losses._names import gives_probabilities, l2_from_cost, needs_counts, resolve
 from ..solver._result import Result
 from ..solver._solve import solve_quietly
@@ -167,7 +168,9 @@ class ERMClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the accuracy."""
-        return float(accuracy_score(on_host(y), self._predicted(X, offset), sample_weight=on_host(sample_weight)))
+        predicted = self._predicted(X, offset)
+        labels = as_labels(y, len(predicted)) if predicted.ndim == 2 else on_host(y)
+        return float(accuracy_score(labels, predicted, sample_weight=on_host(sample_weight)))
 
     def _has_probabilities(self) -> bool:
         return self.loss == "auto" or gives_probabilities(self.loss)

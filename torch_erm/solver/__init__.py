@@ -1,1 +1,1 @@
-"""``solve``: it chooses a method, loops over its epochs, stops and reports."""
+"""``solve``, paths and folds: the plan, presolve, the driver and checkpoints. docs/architecture.md follows a solve."""

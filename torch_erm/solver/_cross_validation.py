@@ -13,6 +13,7 @@ import numpy as np
 from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
+from .._core._objective import Objective
 from .._core._penalties import Penalty
 from .._core._problem import Problem, objective_of, on_other_examples
 from .._methods.smooth._batched_folds import Fold
@@ -20,7 +21,7 @@ from .._support import _checks
 from ..errors import ConvergenceWarning
 from ._folds import Split, splits_for
 from ._grid import penalties_for
-from ._path import Journey, log_curves, log_path, settings_for_a_path
+from ._path import ReportedPath, log_curves, log_path, settings_for_a_path
 from ._result import Result
 from ._scores import Scorer, scorer_for
 from ._settings import Settings
@@ -110,39 +111,32 @@ def choose(
     l1, l2 = np.array([penalty.strengths for penalty in penalties]).T
     order = np.lexsort((-l2, -l1))
     ordered = [penalties[place] for place in order]
-    fits = len(splits) if isinstance(splits, list) else 1
-    with Journey(problem, settings, ordered, fits, logs_epochs=False) as journey:
-        logger = journey.logger
+    folds = (
+        [_fold(objective_of(problem), ordered, each, keeps_cost) for each in splits] if isinstance(splits, list) else []
+    )
+    with ReportedPath(problem, settings, ordered, folds, logs_epochs=False) as solver:
+        logger, path = solver.logger, []
         if isinstance(splits, list):
-            scores, path = _on_folds(journey, ordered, scorer, splits, keeps_cost), []
+            pairs = zip(folds, splits, strict=True)
+            scores = np.array([scorer(solver.results(own, counts), split.held_out) for (counts, own), split in pairs])
         else:
-            path = [run.result() for run in journey.noted(journey.course.follow(ordered))]
+            path = solver.results(ordered)
             scores = scorer(path, splits)[None]
         best = _best_of(scores)
         if not path:
-            wanted = ordered if objective_of(problem).ranks.any(logger is not None) else [ordered[best]]
-            path = [run.result() for run in journey.noted(journey.course.follow(wanted))]
+            path = solver.results(ordered if objective_of(problem).ranks.any(logger is not None) else [ordered[best]])
     if logger is not None:
         for step, column in enumerate(scores.T):
             log_curves(logger, {"score": column.mean(), "score_spread": column.std()}, step)
         log_path(logger, path)
     result = path[best if len(path) > 1 else 0]
     chosen = CrossValidation(l1=l1, l2=l2, scores=scores[:, order.argsort()], best=int(order[best]), result=result)
-    return chosen, journey.complaint()
+    return chosen, solver.complaint()
 
 
-def _on_folds(
-    journey: Journey, penalties: list[Penalty], scorer: Scorer, splits: list[Split], keeps_cost: bool
-) -> Array:
-    objective, folds, scores = journey.course.view.objective, [], []
-    for counts, _ in splits:
-        share = objective.ranks.sum(float(np.einsum("j,j", objective.host_mass, counts))) if keeps_cost else 1.0
-        own = [each.with_strengths(each.strengths[0], each.strengths[1] / share) for each in penalties]
-        folds.append(Fold(counts, own))
-    journey.course.expect(folds)
-    for (counts, own), (_, held_out) in zip(folds, splits, strict=True):
-        scores.append(scorer([run.result() for run in journey.noted(journey.course.follow(own, counts))], held_out))
-    return np.array(scores)
+def _fold(objective: Objective, penalties: list[Penalty], split: Split, keeps_cost: bool) -> Fold:
+    share = objective.ranks.sum(float(np.einsum("j,j", objective.host_mass, split.counts))) if keeps_cost else 1.0
+    return Fold(split.counts, [each.with_strengths(each.strengths[0], each.strengths[1] / share) for each in penalties])
 
 
 def _best_of(scores: Array) -> int:

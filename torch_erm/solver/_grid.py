@@ -10,16 +10,12 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from .._core._chunks import evaluated, is_large
-from .._core._intercept import with_best_intercept
-from .._core._objective import Objective, Point
+from .._core._objective import Objective
 from .._core._penalties import Penalty
-from .._core._problem import Problem, objective_of, penalty_at, restated
+from .._core._problem import Problem, objective_of, penalty_at
 from .._support import _arrays, _checks
 from ..losses._base import has_log_link
-from ._course import Course
-from ._settings import Settings
-from ._view import View, features_that_occur
+from ._largest_l1 import largest_l1, lightly_presolved
 
 Strengths: TypeAlias = Iterable[float] | str | None
 
@@ -27,11 +23,6 @@ _L1_VALUES = 50
 # The last l1 as a share of the first: with fewer examples than features, and with more.
 _L1_REACH_WIDE = 1e-2
 _L1_REACH_TALL = 1e-3
-# So that rounding leaves no weight at the first value.
-_ABOVE = 1 + 1e-9
-_ABOVE_A_FIT = 1 + 1e-4
-# This multiple of the first value holds the penalised weights at 0, however the others move.
-_FORBIDDING = 1e3
 _L2_VALUES = 20
 # For rows of unit spread, the last l2 is that of scikit-learn's C at this multiple of one over the smoothness.
 _LARGEST_COST = 1e3
@@ -59,37 +50,16 @@ def penalties_for(problem: Problem, l2: Strengths, l1: Strengths, total: float |
     ]
 
 
-def _viewed(problem: Problem) -> View:
-    objective = objective_of(problem)
-    objective = objective.but(room=math.inf if is_large(objective) else None)
-    return View.narrowed(objective, features_that_occur(objective)).centred(only_if_needed=True)
-
-
 def _l1_grid(problem: Problem, total: float) -> Array:
     """Start where the first weight is about to move."""
-    view, lasso = _viewed(problem), penalty_at(problem, 1.0, problem.l2)
-    objective = view.objective
-    point = with_best_intercept(objective, evaluated(objective, *objective.cold_start()))
-    largest = _entry_strength(view, lasso, point)
-    if not lasso.holds_all_at_zero:
-        # Some weights are not 0 under any l1, and come first.
-        stiff = penalty_at(problem, _FORBIDDING * largest, problem.l2)
-        course = Course(
-            restated(problem, objective_of(problem).but(penalty=stiff)), Settings(tol=1e-9, seed=0), [stiff]
-        )
-        (run,) = course.follow([stiff])
-        largest = _entry_strength(course.view, lasso, run.standing.best) * _ABOVE_A_FIT
-    reach = _L1_REACH_WIDE if total < objective.data.width else _L1_REACH_TALL
-    return _ABOVE * largest * np.geomspace(1, reach, _L1_VALUES)
-
-
-def _entry_strength(view: View, lasso: Penalty, point: Point) -> float:
-    return float(view.own_penalty(lasso).entry_strengths(view.objective.gradient_at(point)[:-1]).max()) or 1.0
+    presolved = lightly_presolved(problem)
+    reach = _L1_REACH_WIDE if total < presolved.objective.data.width else _L1_REACH_TALL
+    return largest_l1(problem, presolved) * np.geomspace(1, reach, _L1_VALUES)
 
 
 def _l2_grid(problem: Problem, total: float) -> Array:
     """Start where the penalty outweighs the loss's curvature in every direction."""
-    objective = _viewed(problem).objective
+    objective = lightly_presolved(problem).objective
     smoothness = _typical_curvature(objective)
     squares = _arrays.to_host(objective.column_squares)
     variances = squares - _arrays.to_host(objective.column_means) ** 2 * objective.fit_intercept

@@ -6,22 +6,24 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from torch_erm_kernels.cpu.threads import one_thread_a_core
+from torch_erm_kernels.interface import Array
 
 from .._core._penalties import Penalty
 from .._core._problem import Problem, objective_of
 from .._logging import TensorBoardLogger
+from .._methods.smooth._batched_folds import Fold
 from ..errors import ConvergenceWarning
-from ._course import Course
 from ._grid import penalties_for
+from ._path_solver import PathSolver
+from ._report import shortfall
 from ._result import Result
-from ._run import Run
 from ._settings import Settings
 
 # The weights that get a curve each.
@@ -43,11 +45,11 @@ def regularization_path(
     with one_thread_a_core():
         penalties = penalties_for(problem, l2, l1)
         settings = settings_for_a_path(options)
-        with Journey(problem, settings, penalties) as journey:
-            results = [run.result() for run in journey.noted(journey.course.follow(penalties))]
-    if journey.logger is not None:
-        log_path(journey.logger, results)
-    if (complaint := journey.complaint()) is not None:
+        with ReportedPath(problem, settings, penalties) as path:
+            results = path.results(penalties)
+    if path.logger is not None:
+        log_path(path.logger, results)
+    if (complaint := path.complaint()) is not None:
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
     return results
 
@@ -61,32 +63,42 @@ def settings_for_a_path(options: dict[str, Any]) -> Settings:
     return Settings(**options)
 
 
-class Journey(contextlib.ExitStack):
-    """A course with one progress bar, and one complaint, for all of its solves."""
+class ReportedPath(contextlib.ExitStack):
+    """A path solver with one progress bar, and one complaint, for all of its solves."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, penalties: list[Penalty], fits: int = 1, *, logs_epochs: bool = True
+        self,
+        problem: Problem,
+        settings: Settings,
+        penalties: list[Penalty],
+        folds: Sequence[Fold] = (),
+        *,
+        logs_epochs: bool = True,
     ) -> None:
         super().__init__()
-        self.course = Course(problem, settings, penalties, fits)
+        self._solver = solver = PathSolver(problem, settings, penalties, folds)
         logger = settings.logger if logs_epochs else None
-        self.course.settings = dataclasses.replace(self.course.settings, progress=False, logger=logger)
+        solver.settings = dataclasses.replace(solver.settings, progress=False, logger=logger)
         is_first = objective_of(problem).ranks.rank == 0
         self.logger = settings.logger if is_first else None
         self._complaints: list[str] = []
         self._solves = 0
         self._bar = None
         if settings.progress and is_first:
-            self._bar = self.enter_context(tqdm(desc="path", total=fits * len(penalties), unit=" fits", leave=False))
+            self._bar = self.enter_context(
+                tqdm(desc="path", total=max(len(folds), 1) * len(penalties), unit=" fits", leave=False)
+            )
 
-    def noted(self, runs: Iterator[Run]) -> Iterator[Run]:
-        for run in runs:
-            yield run
+    def results(self, penalties: list[Penalty], counts: Array | None = None) -> list[Result]:
+        results = []
+        for driver in self._solver.solve(penalties, counts):
+            results.append(result := driver.result())
             self._solves += 1
-            if (complaint := self.course.complaint(run)) is not None:
-                self._complaints.append(f"l1={run.problem.l1:.3g} and l2={run.problem.l2:.3g}, {complaint}")
+            if (complaint := shortfall(driver)) is not None:
+                self._complaints.append(f"l1={result.l1:.3g} and l2={result.l2:.3g}, {complaint}")
             if self._bar is not None:
                 self._bar.update()
+        return results
 
     def complaint(self) -> str | None:
         if not self._complaints:

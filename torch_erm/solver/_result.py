@@ -31,6 +31,7 @@ class Result(LinearModel):
             gap, whether a stationary point was reached.
         stationarity: Without a gap, half the squared norm of the gradient, or its proximal form. Else ``None``.
         method: The method that ran last.
+        route: The transforms and algorithms that ran, in order. It is for people to read, and its words may change.
         history: One record for the start, and one for each epoch.
         ran_on: The device that did the work, which for a tiny problem is the CPU wherever the data is.
         l1, l2: The penalty that was solved for; ``None`` in a result that version 0.1.0 has pickled.
@@ -45,6 +46,7 @@ class Result(LinearModel):
     ran_on: str = "cpu"
     l1: float | None = None
     l2: float | None = None
+    route: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return (

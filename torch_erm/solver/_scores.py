@@ -32,6 +32,8 @@ def scorer_for(objective: Objective, score: str) -> Scorer:
         raise ValueError(f"score={score!r} does not suit the {objective.loss.name} loss.")
 
     def scores(results: list[Result], rows: Array) -> Array:
+        # The loss of an example of weight 0 may be infinite.
+        rows = rows[objective.host_mass[rows] > 0]
         parts = spans_of(len(results), _MOST_WEIGHTS // results[0].weight.numel())
         sums: Array = np.concatenate([_weighted_sums(objective, score, results[part], rows) for part in parts])
         return objective.ranks.sum(sums) / objective.ranks.sum(float(objective.host_mass[rows].sum()))

@@ -1,4 +1,4 @@
-"""A solve's arguments, checked, and the variables and the memory in which it will work."""
+"""A solve's arguments, and their checks."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ from torch_erm_kernels import get_backend
 from .._core._model import LinearModel
 from .._core._objective import Objective
 from .._core._penalties import Penalty
-from .._core._unpenalised import MOST_FREE, has_few_free
 from .._logging import TensorBoardLogger
 from .._support import _checks
 from .._support._files import FilePath
 from ..samplers._base import BaseSampler
-from ._auto import suits_the_host
-from ._memory import memory_limit, room_for_blocks, whole_arrays_fit
-from ._methods import METHODS, Options
-from ._view import View, features_that_occur
+
+METHODS = ("auto", "sdca", "adasdca", "adasdca+", "dfsdca", "coordinate_descent", "newton")
 
 
 @dataclass(frozen=True)
@@ -40,8 +37,13 @@ class Settings:
     epochs_name: str = "max_epochs"
 
     @property
-    def is_automatic(self) -> bool:
-        return self.method == self.backend == "auto" and self.sampler is None
+    def fixed_seed(self) -> int:
+        assert self.seed is not None, "checked settings have a seed"
+        return self.seed
+
+    @property
+    def chooses_method(self) -> bool:
+        return self.method == "auto" and self.sampler is None
 
     def checked(self, objective: Objective, penalties: list[Penalty]) -> Settings:
         """Return the settings with plain numbers and a seed. Bad ones on any rank raise on all."""
@@ -70,25 +72,3 @@ class Settings:
             sampler=type(self.sampler).__name__,
         )
         return dataclasses.replace(self, tol=tol, max_epochs=max_epochs, seed=seed, max_bytes=max_bytes)
-
-    def prepared(self, objective: Objective) -> tuple[View, Options]:
-        """The view has yet to be centred."""
-        assert self.seed is not None
-        if self.is_automatic and suits_the_host(objective):
-            objective = objective.on_the_host()
-        # A sampler has been made for the data as it stands.
-        features = features_that_occur(objective) if self.sampler is None else None
-        objective, limit = objective.on(self.backend), memory_limit(objective, self.max_bytes)
-        used = objective.data.width if features is None else len(features)
-        fits = whole_arrays_fit(objective, used, limit)
-        may_use_blocks = self.method in ("auto", "newton") and self.sampler is None
-        objective = objective.but(
-            room=room_for_blocks(objective, used, limit, fits=fits, may_use_blocks=may_use_blocks)
-        )
-        view = View.narrowed(objective, features)
-        if objective.has_free_weights and objective.loss.needs_smoothing and not has_few_free(view.objective):
-            raise ValueError(
-                f"the {objective.loss.name} loss needs a penalty here: without one it takes at most {MOST_FREE} "
-                "features, and not many more than there are examples."
-            )
-        return view, Options(self.backend, self.seed, self.sampler, fits)

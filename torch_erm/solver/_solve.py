@@ -1,4 +1,4 @@
-"""The driver."""
+"""The way in for one problem."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from .._logging import TensorBoardLogger
 from .._support._files import FilePath
 from ..errors import ConvergenceWarning
 from ..samplers._base import BaseSampler
-from ._course import Course
+from ._path_solver import PathSolver
+from ._report import shortfall
 from ._result import Result
 from ._settings import Settings
 
@@ -73,6 +74,5 @@ def solve(
 def solve_quietly(problem: Problem, settings: Settings) -> tuple[Result, str | None]:
     """Do the work of ``solve``. In place of a warning, return why it stopped short, in the caller's terms."""
     penalties = [objective_of(problem).penalty]
-    course = Course(problem, settings, penalties)
-    (run,) = course.follow(penalties)
-    return run.result(), course.complaint(run)
+    (driver,) = PathSolver(problem, settings, penalties).solve(penalties)
+    return driver.result(), shortfall(driver)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..interface import Array
 from .jit import kernel
+from .lasso import within
 from .rows import Rows, centred, column, row_add, row_dot, shrink, unsigned
 
 # Dense rows are read so many at a time, which fills whole cache lines of the copies.
@@ -70,27 +71,29 @@ def moments(columns: Rows, slots: Array, weights: Array, out: Array, start: int,
 
 
 @kernel
-def sweep(columns: Rows, order: Array, model: Any, x: Array, pulls: Array, l1: float, l2: float) -> float:
+def sweep(columns: Rows, order: Array, model: Any, x: Array, changes: Array, penalty: Any) -> float:
     """Take one step on each coordinate in ``order``, with the intercept kept at its best. Return the worst violation.
 
-    ``pulls`` holds the model's slope in each prediction, and last their sum. ``model`` has the slots, the examples'
-    curvatures and their sum, and each column's mean and spread under those.
+    ``changes`` holds how far the model's derivative in each prediction has moved, and last their sum. ``model`` has the
+    slots, the examples' curvatures and their sum, and each column's mean, spread and gradient at the start.
+    ``penalty`` has each coordinate's l1 and l2, and the limits.
     """
     values, indices, indptr, _ = columns
-    slots, curvature, total, means, spreads = model
-    worst, last = 0.0, len(pulls) - 1
+    slots, curvature, total, means, spreads, at_start = model
+    l1, l2, limits = penalty
+    worst, last = 0.0, len(changes) - 1
     for i in order:
-        slope = row_dot(columns, slots[i], pulls, None) - means[i] * pulls[last]
-        moved = shrink(spreads[i] * x[i] - slope, l1) / (spreads[i] + l2)
-        change = moved - x[i]
-        if change != 0:
+        gradient = at_start[i] + row_dot(columns, slots[i], changes, None) - means[i] * changes[last]
+        moved = within(shrink(spreads[i] * x[i] - gradient, l1[i]) / (spreads[i] + l2[i]), limits, i)
+        step = moved - x[i]
+        if step != 0:
             first = indptr[slots[i]]
             for p in range(first, indptr[slots[i] + 1]):
                 j = column(indices, first, p)
-                pulls[j] += change * values[p] * curvature[j]
-            pulls[last] += change * means[i] * total
+                changes[j] += step * values[p] * curvature[j]
+            changes[last] += step * means[i] * total
             x[i] = moved
-            worst = max(worst, abs(change) * (spreads[i] + l2))
+            worst = max(worst, abs(step) * (spreads[i] + l2[i]))
     return worst
 
 

@@ -155,6 +155,8 @@ def _to_slopes(terms: Any, loss: Loss, mass: Array, room: Any, losses: Array) ->
     use_widest_vectors()
     z, y, slopes = room
     for at in range(unsigned(len(mass))):
+        # An example that a fold holds out must not overflow its loss.
+        z[at] = z[at] if mass[at] > 0 else 0.0
         value, slopes[at] = terms(loss, z[at], y[at])
         losses[at] += mass[at] * value
         y[at] = mass[at] * slopes[at]

@@ -5,11 +5,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..interface import Array
 from .jit import helper, kernel
-from .rows import Rows, row_add, row_dot, shrink
+from .rows import shrink
 
 
 @helper
@@ -40,32 +38,6 @@ def gram_sweeps(
                     gradient[other] += change * hessian[i, other]
         if worst <= enough:
             break
-    return worst
-
-
-def scale_columns(columns: Rows, factors: Array) -> Rows:
-    """Return a copy of ``Xᵀ`` in which example ``j``'s entries are multiplied by ``factors[j]``."""
-    values, indices, indptr, _ = columns
-    scaled = values.reshape(-1, len(factors)) * factors if indices is None else values * factors.take(indices)
-    return scaled.reshape(-1), indices, indptr, None
-
-
-@kernel
-def column_sweep(columns: Rows, order: Array, data: tuple[Array, Array], x: Array, image: Array, penalty: Any) -> float:
-    """Like ``gram_sweeps``, once, with the Hessian given as ``AᵀA``, and ``image = A (x - start)`` kept current.
-
-    ``data`` holds the data term's gradient at the start, and the Hessian's diagonal. ``penalty`` has each
-    coordinate's l1 and l2, and the limits.
-    """
-    gradient, diagonal = data
-    l1, l2, limits = penalty
-    worst = 0.0
-    for i in order:
-        slope = gradient[i] + row_dot(columns, i, image, None)
-        moved = within(shrink(diagonal[i] * x[i] - slope, l1[i]) / (diagonal[i] + l2[i]), limits, i)
-        if moved != x[i]:
-            row_add(columns, i, moved - x[i], image)
-            x[i], worst = moved, max(worst, abs(moved - x[i]) * (diagonal[i] + l2[i]))
     return worst
 
 

@@ -38,6 +38,8 @@ def _evaluate(data: Any, ridges: Array, l1: Array | None, x: Array, by_example: 
         for j in range(len(z)):
             z[j] += x[i] * columns[i, j]
     for j in range(len(z)):
+        # An example of weight 0 must not overflow the loss.
+        z[j] *= mass[j] > 0
         value, slope = convex_terms(loss, z[j], y[j])
         total += mass[j] * value
         by_example[1, j] = mass[j] * slope

@@ -1,4 +1,4 @@
-"""What the methods that work through blocks of rows share: a pass, the metric, the precision and the proof."""
+"""What the methods that read the rows in chunks share: a pass, the metric, the precision and the certificate."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from ..._certificate._chunked import prove_in_blocks
-from ..._certificate._duality import is_provable
-from ..._core._chunks import Reader, as_rows_of_outputs
-from ..._core._objective import Objective, Point, Start
+from ..._certificate._chunked import certify_in_chunks
+from ..._certificate._duality import Certificate, is_certifiable
+from ..._core._chunks import ChunkReader, as_rows_of_outputs
+from ..._core._objective import Iterate, Objective, Start
 from ..._support import _arrays
-from .._interface import Glance, Metrics, Proof
-from .._stall import Stall
+from .._interface import Estimate, Method, Progress, Status
+from .._stall import StallDetector
 from ._class_metric import ClassMetric, Curvatures, fit_metric, has_basis, work_of_a_fit
 
 # In roundings, how well a pass knows the objective.
@@ -41,7 +41,7 @@ _MOST_PASSES = 3000
 _FIRST_SURPRISE = 1.5
 
 
-class Reading(NamedTuple):
+class Pass(NamedTuple):
     """What a pass finds at ``x``.
 
     Attributes:
@@ -56,37 +56,31 @@ class Reading(NamedTuple):
     losses: Tensor
 
 
-class InBlocks:
-    """Works on ``x``, outputs × (features + 1), in the data's precision until that stalls, and then in float64.
+class ChunkedMethod(Method):
+    """Works on ``x``, outputs × (features + 1), in the data's precision until that stalls, and then in float64."""
 
-    Attributes:
-        is_spent: Whether a method on whole arrays, which has more remedies, should go on from here.
-        has_stalled: Whether that is because of rounding.
-    """
+    # A certificate costs several iterations.
+    first_interim_certificate = 64
 
     def __init__(self, objective: Objective, start: Start, tol: float, seed: int) -> None:
-        self.objective = objective
-        self.is_spent = self.has_stalled = False
+        super().__init__(objective)
+        self._status = Status.GOING
         self.iterations = 0
         self._tol = tol
         self._seed = seed
-        self._reader = Reader(objective, objective.data.dtype)
+        self._reader = ChunkReader(objective, objective.data.dtype)
         self._start = as_rows_of_outputs(*start, self._reader.dtype)
         self._groups = 1 if objective.loss.couples_outputs else objective.num_outputs
         self._ridge = objective.penalty.strong_convexity
-        self._reading: Reading | None = None
+        self._pass_here: Pass | None = None
         self._metric: ClassMetric | None = None
         self._is_metric_final = False
-        self._work = self._work_at_fit = 0.0
+        self._work_at_fit = 0.0
         self._rows = float(max(_ROWS_FOR_A_FEATURE * objective.data.width, _ROWS_FOR_AN_OUTPUT * objective.num_outputs))
-        self._stall = Stall(_HASTE)
+        self._stall = StallDetector(_HASTE)
         self._gap: float | None = None
         # How much larger than their estimates the proofs have found the gaps.
         self._surprise = _FIRST_SURPRISE if objective.fit_intercept else 1.0
-
-    @property
-    def passes(self) -> float:
-        return self._work
 
     def advance(self) -> None:
         self._iterate()
@@ -96,50 +90,49 @@ class InBlocks:
         is_stalled = self._stall.note(self._value(), self._estimated_gap(), self._noise(self._value()))
         if is_stalled and self._reader.dtype != precise:
             self._restart(self._here().x, precise)
-        elif is_stalled or self._work > _MOST_PASSES:
-            self.is_spent = True
-            self.has_stalled = is_stalled
+        elif is_stalled or self.passes > _MOST_PASSES:
+            self._status = Status.STALLED if is_stalled else Status.SLOW
 
-    def glance(self) -> Glance:
+    def status(self, progress: Progress) -> Status:
+        return self._status
+
+    def estimate(self) -> Estimate:
         x, value = self._here().x, self._value()
-        point = Point(x[:, :-1].T, x[:, -1], None, None, value + self._noise(value))
-        return Glance(point, -math.inf, self._surprise * self._estimated_gap())
+        point = Iterate(x[:, :-1].T, x[:, -1], value + self._noise(value))
+        return Estimate(point, -math.inf, self._surprise * self._estimated_gap())
 
-    def prove(self, glance: Glance) -> Proof:
-        proof = prove_in_blocks(self.objective, glance.point.weight, glance.point.bias, self._reader.dtype)
-        value = proof.point.objective
-        if is_provable(self.objective) and 0 < glance.gap <= self._tol * abs(value):
-            self._surprise *= min(max((value - proof.bound.value) / glance.gap, 1), 10)
-        return proof
-
-    def metrics(self) -> Metrics:
-        return {"step_size": 1.0}
+    def certify(self, estimate: Estimate) -> Certificate:
+        certificate = certify_in_chunks(self.objective, estimate.point.weight, estimate.point.bias, self._reader.dtype)
+        value = certificate.point.objective
+        if is_certifiable(self.objective) and 0 < estimate.gap <= self._tol * abs(value):
+            self._surprise *= min(max(certificate.excess / estimate.gap, 1), 10)
+        return certificate
 
     def state_dict(self) -> dict[str, Any]:
         return {"x": self._here().x.T.contiguous(), "iterations": self.iterations}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        # Another method's state is not needed: this one has been started from its best point.
-        if "x" in state and state["x"].shape == self._start.T.shape:
-            dtype = torch.promote_types(state["x"].dtype, self._reader.dtype)
-            self._restart(state["x"].T.contiguous().to(self._start.device), dtype)
-            self.iterations = state["iterations"]
+        if state["x"].shape != self._start.T.shape:
+            raise ValueError(f"the method's state must have x of shape {tuple(self._start.T.shape)}.")
+        dtype = torch.promote_types(state["x"].dtype, self._reader.dtype)
+        self._restart(state["x"].T.contiguous().to(self._start.device), dtype)
+        self.iterations = state["iterations"]
 
     def _iterate(self) -> None:
         raise NotImplementedError
 
     def _restart(self, x: Tensor, dtype: torch.dtype) -> None:
-        self._reader = Reader(self.objective, dtype)
+        self._reader = ChunkReader(self.objective, dtype)
         self._start = x.to(dtype)
-        self._reading = self._metric = self._gap = None
-        self._stall = Stall(_HASTE)
+        self._pass_here = self._metric = self._gap = None
+        self._stall = StallDetector(_HASTE)
 
-    def _here(self) -> Reading:
-        if self._reading is None:
-            self._reading = self._first_reading(self._start)
-        return self._reading
+    def _here(self) -> Pass:
+        if self._pass_here is None:
+            self._pass_here = self._first_pass(self._start)
+        return self._pass_here
 
-    def _first_reading(self, x: Tensor) -> Reading:
+    def _first_pass(self, x: Tensor) -> Pass:
         return self._read(x)
 
     def _value(self) -> float:
@@ -150,10 +143,10 @@ class InBlocks:
         size = abs(values)
         return _NOISE * torch.finfo(self._reader.dtype).eps * (size + size**0.5 * self.objective.target_size / 8)
 
-    def _read(self, x: Tensor) -> Reading:
+    def _read(self, x: Tensor) -> Pass:
         return self._pass(x, None)
 
-    def _pass(self, x: Tensor, visit: Callable[[slice, Tensor, Tensor], None] | None) -> Reading:
+    def _pass(self, x: Tensor, visit: Callable[[slice, Tensor, Tensor], None] | None) -> Pass:
         """``visit`` sees each block's losses and derivatives."""
         objective, reader, mass = self.objective, self._reader, self.objective.mass_tensor
         predict, total = reader.predictor(x), torch.zeros_like(x)
@@ -167,17 +160,19 @@ class InBlocks:
             reader.add_moments(total, span, block, derivative)
         gradient = reader.completed(total)
         gradient[:, :-1].add_(x[:, :-1], alpha=self._ridge)
-        self._work += 1
+        self.passes += 1
         on_host = _arrays.to_host(objective.ranks.sum(values)).astype(np.float64)
-        return Reading(x, np.where(np.isnan(on_host), np.inf, on_host), gradient, torch.cat(losses))
+        return Pass(x, np.where(np.isnan(on_host), np.inf, on_host), gradient, torch.cat(losses))
 
-    def _move(self, by_group: Array, there: Reading) -> None:
+    def _move(self, by_group: Array, there: Pass) -> None:
         here = self._here()
         if by_group.all():
-            self._reading = there
+            self._pass_here = there
         elif by_group.any():
             x, gradient = where(by_group, there.x, here.x), where(by_group, there.gradient, here.gradient)
-            self._reading = here._replace(x=x, gradient=gradient, values=np.where(by_group, there.values, here.values))
+            self._pass_here = here._replace(
+                x=x, gradient=gradient, values=np.where(by_group, there.values, here.values)
+            )
 
     def _penalties(self, x: Tensor) -> Tensor:
         """Return each group's, in full precision."""
@@ -186,10 +181,10 @@ class InBlocks:
 
     def _estimated_gap(self) -> float:
         if self._gap is None:
-            self._gap = self._estimate()
+            self._gap = self._gap_from_gradient()
         return self._gap
 
-    def _estimate(self) -> float:
+    def _gap_from_gradient(self) -> float:
         if not self._ridge:
             return math.inf
         slope, metric = self._here().gradient, self._metric
@@ -199,20 +194,20 @@ class InBlocks:
         of_weight = torch.linalg.vector_norm(torch.addcmul(slope[:, :-1], metric.means, slope[:, -1:], value=-1))
         return float((slope[:, -1:].square() / metric.sizes).sum().addcmul_(of_weight, of_weight / self._ridge)) / 2
 
-    def _reviewed_metric(self) -> ClassMetric:
+    def _current_metric(self) -> ClassMetric:
         """Fit a new metric once the work since the last one has paid for it."""
-        objective, since = self.objective, self._work - self._work_at_fit
-        is_paid = since >= max(work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * self._work)
+        objective, since = self.objective, self.passes - self._work_at_fit
+        is_paid = since >= max(work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * self.passes)
         if self._metric is None or (is_paid and not self._is_metric_final):
             self._metric = self._fitted_metric(self._here().x, self._here().losses)
             self._is_metric_final = self._takes_all_rows() and objective.loss.has_constant_curvature
             self._rows *= _GROWTH
-            self._work_at_fit = self._work
+            self._work_at_fit = self.passes
         return self._metric
 
     def _fitted_metric(self, x: Tensor, losses: Tensor | None) -> ClassMetric:
         sample = (None, self.objective.mass_tensor) if self._takes_all_rows() else self._sample(losses)
-        are_alike = self._work <= 1 and x.is_cpu and not bool(x[:, :-1].any())
+        are_alike = self.passes <= 1 and x.is_cpu and not bool(x[:, :-1].any())
         return fit_metric(Curvatures(self._reader, x, *sample), x, are_alike=are_alike)
 
     def _takes_all_rows(self) -> bool:
@@ -235,7 +230,7 @@ class InBlocks:
         return torch.from_numpy(index), torch.from_numpy(mass[index] / chances[index])
 
     def _random(self) -> np.random.Generator:
-        return np.random.default_rng([self._seed, self.objective.ranks.rank, int(self._work)])
+        return np.random.default_rng([self._seed, self.objective.ranks.rank, int(self.passes)])
 
     def _centred(self, vector: Tensor) -> Tensor:
         # A shift that all classes share changes no probability, so only the penalty would ever undo it.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._core._chunks import Reader
+from ..._core._chunks import ChunkReader
 from ..._core._objective import Objective
 from ...data._blocks import Block, Span, spans_of
 
@@ -25,7 +25,7 @@ _PASSES_FOR_A_BASIS = 50
 _EIGENVECTORS = 20
 # They need this many bytes for each entry of the basis, and may take this share of the room.
 _BYTES_FOR_AN_ENTRY = 48
-_SHARE_OF_ROOM = 1 / 4
+_SHARE_OF_MEMORY = 1 / 4
 # A confident mistake has a slope but no curvature, and a step would take it far beyond the margin.
 BEND_OF_A_SLOPE = 0.25
 # An output's variances keep this share of the average, as it has few rows of its own.
@@ -91,8 +91,7 @@ def work_of_a_pass(objective: Objective) -> float:
 
 def has_basis(objective: Objective) -> bool:
     d = objective.data.width
-    assert objective.room is not None
-    if _BYTES_FOR_AN_ENTRY * d**2 > _SHARE_OF_ROOM * objective.room:
+    if _BYTES_FOR_AN_ENTRY * d**2 > _SHARE_OF_MEMORY * objective.chunk_bytes:
         return False
     if not objective.mass_tensor.is_cpu:
         return d <= _WIDEST_ON_A_DEVICE
@@ -111,7 +110,7 @@ def work_of_a_fit(objective: Objective, rows: float) -> float:
 class Curvatures:
     """Some rows, ``index`` or all, with their curvatures at ``x`` times ``weights``."""
 
-    def __init__(self, reader: Reader, x: Tensor, index: Tensor | None, weights: Tensor) -> None:
+    def __init__(self, reader: ChunkReader, x: Tensor, index: Tensor | None, weights: Tensor) -> None:
         self.reader = reader
         self._predict = reader.predictor(x)
         self._index = index
@@ -128,7 +127,9 @@ class Curvatures:
             yield block, bends_at(reader, span, self._predict, block, is_wary=True) * self._weights[part]
 
 
-def bends_at(reader: Reader, span: Span, predict: Callable[[Block], Tensor], block: Block, *, is_wary: bool) -> Tensor:
+def bends_at(
+    reader: ChunkReader, span: Span, predict: Callable[[Block], Tensor], block: Block, *, is_wary: bool
+) -> Tensor:
     """Return the curvatures of a block's losses, or one number for all. A wary one allows for confident mistakes."""
     loss = reader.objective.loss
     if loss.has_constant_curvature:

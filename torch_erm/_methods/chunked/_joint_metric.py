@@ -25,7 +25,7 @@ from ._pair_sample import PairSample
 
 _MOST_UNKNOWNS = 10_000
 _BYTES_FOR_AN_ENTRY = 24
-_SHARE_OF_ROOM = 1 / 4
+_SHARE_OF_MEMORY = 1 / 4
 # The calls for one couple of classes take as long as this many multiply-adds.
 _WORK_FOR_A_COUPLE = 1e7
 _BLOCK = 1 << 19
@@ -33,9 +33,8 @@ _BLOCK = 1 << 19
 
 def work_of_a_joint_fit(objective: Objective, sample: PairSample) -> float:
     """In passes; infinite if it does not fit."""
-    assert objective.room is not None
     k, width = objective.num_outputs, objective.data.width + 1
-    if k * width > _MOST_UNKNOWNS or _BYTES_FOR_AN_ENTRY * (k * width) ** 2 > _SHARE_OF_ROOM * objective.room:
+    if k * width > _MOST_UNKNOWNS or _BYTES_FOR_AN_ENTRY * (k * width) ** 2 > _SHARE_OF_MEMORY * objective.chunk_bytes:
         return math.inf
     lengths = np.diff(sample.offsets)
     couples = objective.ranks.sum(float((lengths * (lengths - 1)).sum())) / 2

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..._core._objective import Objective, Start
 from ..._support import _arrays
-from ._base import InBlocks, where
+from ._base import ChunkedMethod, where
 
 _MOST_PAIRS = 20
 _FEWEST_PAIRS = 3
 # The pairs take at most this share of the room, and on the host about as long to read as a pass does.
-_SHARE_OF_ROOM = 1 / 4
+_SHARE_OF_MEMORY = 1 / 4
 # Armijo's share of the promised decrease.
 _SUFFICIENT = 1e-4
 # After a step that has failed, the next is this much shorter; after one that has not, this much longer, up to 1.
@@ -23,7 +23,7 @@ _SHORTER = 0.3
 _LONGER = 10
 
 
-class BlockLBFGS(InBlocks):
+class ChunkedLBFGS(ChunkedMethod):
     """Outputs that share nothing but the data each have their own pairs and step lengths.
 
     A step that does not descend is not taken, but still tells of the curvature along it.
@@ -41,15 +41,14 @@ class BlockLBFGS(InBlocks):
 
     def _new_memory(self) -> _Memory:
         objective, x = self.objective, self._start
-        assert objective.room is not None
-        pairs = min(_MOST_PAIRS, _SHARE_OF_ROOM * objective.room / (16 * x.numel()))
+        pairs = min(_MOST_PAIRS, _SHARE_OF_MEMORY * objective.chunk_bytes / (16 * x.numel()))
         if x.is_cpu:
             pairs = min(pairs, max(objective.data.counts.entries / x.shape[1] / 4, 2 * _FEWEST_PAIRS))
         return _Memory(x.view(self._groups, 1, -1), max(int(pairs), _FEWEST_PAIRS))
 
     def _iterate(self) -> None:
         here, groups = self._here(), self._groups
-        metric, gradient = self._reviewed_metric(), here.gradient.view(groups, 1, -1)
+        metric, gradient = self._current_metric(), here.gradient.view(groups, 1, -1)
 
         def divide(rows: Tensor) -> Tensor:
             return self._centred(metric.solve(rows.reshape(-1, *here.x.shape))).view(-1, groups, 1, rows.shape[-1])

@@ -15,15 +15,12 @@ from torch_erm_kernels.cpu import pairs
 from torch_erm_kernels.cpu.threads import in_threads
 from torch_erm_kernels.interface import Array
 
-from ..._core._chunks import Reader
+from ..._core._chunks import ChunkReader
 from ..._support import _arrays
+from .._line_search import Probe, wolfe_search
 from ._class_metric import BEND_OF_A_SLOPE
 from ._pair_sample import PairSample
 
-# A search along a line ends once the slope is down to this share.
-_FLAT = 0.15
-_MOST_TRIALS = 12
-_MOST_GROWTH = 4
 _WORK_FOR_A_PAIR = 1
 # A row's largest logit starts near 0. Within this of 0, no probability is a denormal number.
 _FURTHEST = 30
@@ -39,7 +36,7 @@ class PairModel:
         sweeps: How often it has read the pairs' rows, there and back.
     """
 
-    def __init__(self, reader: Reader, sample: PairSample, gradient: Tensor) -> None:
+    def __init__(self, reader: ChunkReader, sample: PairSample, gradient: Tensor) -> None:
         self.step = torch.zeros_like(gradient)
         self.sweeps = 0
         self._reader = reader
@@ -112,23 +109,20 @@ class PairModel:
         bend = quadratic + ranks.sum(float(sum(self._by_rows(pairs.bend, self._chances, change, self._mass))))
         if not (first_slope < 0 < bend < math.inf):
             return 0.0
-        low, low_slope, high, high_slope = 0.0, first_slope, math.inf, math.inf
-        length = -first_slope / bend
-        for remaining in reversed(range(_MOST_TRIALS)):
+        unit, tried = -first_slope / bend, []
+
+        def probe_at(multiple: float) -> Probe[None]:
+            tried.append(length := multiple * unit)
             self._move_chances(change, length)
-            slope = (
-                linear + length * quadratic + ranks.sum(_arrays.dot(*map(torch.from_numpy, (self._residues, change))))
-            )
-            if abs(slope) <= _FLAT * -first_slope or not remaining:
-                break
-            if slope < 0:
-                low, low_slope = length, slope
-            else:
-                high, high_slope = length, slope
-            if high == math.inf:
-                length *= first_slope / min(first_slope - slope, first_slope / _MOST_GROWTH)
-            else:
-                length = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
+            of_pairs = ranks.sum(_arrays.dot(*map(torch.from_numpy, (self._residues, change))))
+            slope = linear + length * quadratic + of_pairs
+            # The model's value would cost a logarithm for each pair. The trapezoidal rule stands in.
+            return Probe(multiple, length * (first_slope + slope) / 2, unit * slope, None)
+
+        best = wolfe_search(probe_at, unit * first_slope, noise=0.0)
+        length = 0.0 if best is None else best.length * unit
+        if length != tried[-1]:
+            self._move_chances(change, length)
         torch.from_numpy(self._logits).add_(torch.from_numpy(change), alpha=length)
         return length
 

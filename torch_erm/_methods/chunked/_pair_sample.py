@@ -16,7 +16,7 @@ from torch_erm_kernels.cpu.rows import Rows, as_rows
 from torch_erm_kernels.cpu.threads import in_threads, sum_in_threads
 from torch_erm_kernels.interface import Array
 
-from ..._core._chunks import Reader
+from ..._core._chunks import ChunkReader
 from ...data._blocks import SparseBlock
 
 # Each row reads its random numbers from a place of its own among this many.
@@ -38,7 +38,7 @@ class PairSample(NamedTuple):
     def rows(self) -> Array:
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
-    def times(self, reader: Reader, x: Tensor) -> Array:
+    def times(self, reader: ChunkReader, x: Tensor) -> Array:
         """Return each pair's prediction."""
         own = (x.T.contiguous() if reader.objective.data.is_sparse else x).numpy()
         out = np.empty(len(self.classes), own.dtype)
@@ -46,7 +46,7 @@ class PairSample(NamedTuple):
             in_threads(functools.partial(pairs.gather, X, offsets, self.classes, own, out), *_size(X, offsets))
         return out
 
-    def moments(self, reader: Reader, coefficients: Array) -> Tensor:
+    def moments(self, reader: ChunkReader, coefficients: Array) -> Tensor:
         """Return the sum over each class's pairs of ``coefficient a_j``, over all ranks."""
         objective = reader.objective
         shape = objective.num_outputs, objective.data.width + 1
@@ -83,7 +83,7 @@ class PairSample(NamedTuple):
         keys: Array = rows * (classes + 1) + (self.classes + 1) * (np.arange(len(rows)) != self.offsets[rows])
         return keys
 
-    def _parts(self, reader: Reader) -> Iterator[tuple[Rows, Array]]:
+    def _parts(self, reader: ChunkReader) -> Iterator[tuple[Rows, Array]]:
         data = reader.objective.data
         if data.is_sparse or (data.stored.values.dtype == reader.dtype and data.stored.centres is None):
             yield as_rows(data.stored), self.offsets

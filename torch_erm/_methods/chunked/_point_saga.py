@@ -16,12 +16,12 @@ from torch import Tensor
 from torch_erm_kernels.cpu.softmax_steps import implicit_steps
 from torch_erm_kernels.interface import Array
 
-from ..._core._chunks import Reader
+from ..._core._chunks import ChunkReader
 from ..._core._objective import Objective
 from ._class_metric import ClassMetric, has_basis
 
 # The last derivatives are kept in float32, in at most this share of the room.
-_SHARE_OF_ROOM = 1 / 3
+_SHARE_OF_MEMORY = 1 / 3
 _FEWEST_EXAMPLES = 1000
 # Torch's calls decide the time of a smaller block, but an epoch needs this many steps.
 _ROWS = 512
@@ -40,20 +40,19 @@ _TOGETHER = 0.5
 
 
 def can_start_by_steps(objective: Objective) -> bool:
-    assert objective.room is not None
     n = objective.num_examples
-    fits = 4 * n * objective.num_outputs <= _SHARE_OF_ROOM * objective.room
+    fits = 4 * n * objective.num_outputs <= _SHARE_OF_MEMORY * objective.chunk_bytes
     return fits and n >= _FEWEST_EXAMPLES and objective.ranks.size == 1 and has_basis(objective)
 
 
-class SoftmaxSteps:
+class PointSAGA:
     """Point-SAGA in a metric that all classes share. ``fitted`` is the metric at zero weights. All is in float32."""
 
     def __init__(self, objective: Objective, x: Tensor, fitted: ClassMetric, random: np.random.Generator) -> None:
         assert objective.coded_targets.labels is not None
         n, k = objective.num_examples, objective.num_outputs
         self.epochs = 0
-        self._reader = reader = Reader(objective, torch.float32)
+        self._reader = reader = ChunkReader(objective, torch.float32)
         self._random = random
         self._x = x.to(torch.float32, copy=True)
         self._labels = objective.coded_targets.labels.numpy()

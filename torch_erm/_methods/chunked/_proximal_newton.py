@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,7 +11,8 @@ from torch_erm_kernels.interface import Array
 from ..._core._objective import Objective, Start
 from ..._support import _arrays
 from ...data._blocks import spans_of
-from ._base import InBlocks, Reading, where
+from .._interface import Status
+from ._base import ChunkedMethod, Pass, where
 from ._class_metric import bends_at
 from ._douglas_rachford import minimise
 
@@ -31,7 +30,7 @@ _LEAST_DAMPING = 1e-9
 _DAMPING_FACTOR = 10
 
 
-class BlockProximal(InBlocks):
+class ChunkedProximalNewton(ChunkedMethod):
     """Each iteration minimises the quadratic model on the features in use and those that most want to be.
 
     The outputs share that working set, and nothing else. A step that fails is shortened by the next iteration.
@@ -43,7 +42,7 @@ class BlockProximal(InBlocks):
         assert numbers is not None
         self._l1 = numbers.l1
         self._in_use = 0
-        self._numbers = int(min(_MOST_NUMBERS, (objective.room or math.inf) / _BYTES_FOR_A_NUMBER))
+        self._numbers = int(min(_MOST_NUMBERS, objective.chunk_bytes / _BYTES_FOR_A_NUMBER))
         self._damping = np.full(self._groups, _LEAST_DAMPING)
         # The share of its last step that each output has yet to try; 0 once that has been taken.
         self._retry = np.zeros(self._groups)
@@ -57,7 +56,7 @@ class BlockProximal(InBlocks):
         sizes = torch.linalg.vector_norm(x[:, :-1], 1, dim=1, dtype=self.objective.mass_tensor.dtype)
         return super()._penalties(x).add_(sizes, alpha=self._l1)
 
-    def _estimate(self) -> float:
+    def _gap_from_gradient(self) -> float:
         here, l1 = self._here(), self._l1
         weight, slope = here.x[:, :-1].to(self.objective.mass_tensor.dtype), here.gradient[:, :-1]
         slope = slope - self._ridge * weight
@@ -95,11 +94,12 @@ class BlockProximal(InBlocks):
         self._damping = (self._damping * factors).clip(_LEAST_DAMPING, 1)
         self._retry = np.where(descends | ~is_downhill, 0, _SHORTER)
 
-    def _new_step(self, here: Reading) -> Tensor:
+    def _new_step(self, here: Pass) -> Tensor:
         objective, x = self.objective, here.x
         hessians = 1 if objective.loss.has_constant_curvature else len(x)
         most = min(int((self._numbers / hessians) ** 0.5), _LARGEST_SET)
-        self.is_spent |= self._in_use > _NEARLY_FULL * most and most < objective.data.width
+        if self._in_use > _NEARLY_FULL * most and most < objective.data.width:
+            self._status = Status.SLOW
         pull = torch.where(x[:, :-1] != 0, torch.inf, here.gradient[:, :-1].abs()).amax(0)
         features = pull.topk(min(max(_SMALLEST_SET, 2 * self._in_use), most, len(pull))).indices
         places = torch.nn.functional.pad(features, (0, 1), value=len(pull)) if objective.fit_intercept else features

@@ -13,15 +13,15 @@ from torch_erm_kernels.interface import Array
 
 from ..._core._objective import Objective, Start
 from ..._support import _arrays
-from ._base import InBlocks, Reading
+from ._base import ChunkedMethod, Pass
 from ._class_metric import ClassMetric
 from ._joint_metric import JointMetric, work_of_a_joint_fit
 from ._pair_model import PairModel
 from ._pair_sample import Drawing, PairSample
-from ._point_saga import SoftmaxSteps, can_start_by_steps
+from ._point_saga import PointSAGA, can_start_by_steps
 
 # The pairs take at most this share of the room, at this many numbers each.
-_SHARE_OF_ROOM = 1 / 2
+_SHARE_OF_MEMORY = 1 / 2
 _NUMBERS_FOR_A_PAIR = 14
 # A pair costs as much as this many entries of a matrix product.
 _PRICE_OF_A_PAIR = 4
@@ -57,7 +57,7 @@ _HIDDEN = 10
 _KEPT = 0.05
 
 
-class SampledPairs(InBlocks):
+class SubsampledNewton(ChunkedMethod):
     """Each pass gives the exact gradient and a sample of pairs, and the step minimises a ``PairModel`` of the two.
 
     A step fails when pairs outside the sample have grown. They then join it, and the step is worked out again.
@@ -84,22 +84,22 @@ class SampledPairs(InBlocks):
         super()._restart(x, dtype)
         self._sample_here = None
 
-    def _first_reading(self, x: Tensor) -> Reading:
+    def _first_pass(self, x: Tensor) -> Pass:
         if bool(x[:, :-1].any()):
             return self._read(x)
         if can_start_by_steps(self.objective):
-            steps = SoftmaxSteps(self.objective, x, self._fitted_metric(x, None), self._random())
+            steps = PointSAGA(self.objective, x, self._fitted_metric(x, None), self._random())
             stepped = steps.run().to(x.dtype)
-            self._work += steps.epochs
+            self.passes += steps.epochs
             del steps
             of_constants = -float(
                 np.einsum("j,j", self.objective.host_mass, x[:, -1].log_softmax(0).numpy()[self._labels])
             )
             if (
                 bool(stepped.isfinite().all())
-                and (reading := self._read(self._centred(stepped))).values[0] < of_constants
+                and (found := self._read(self._centred(stepped))).values[0] < of_constants
             ):
-                return reading
+                return found
         self._damping = _COLD_DAMPING
         return self._read(x)
 
@@ -107,13 +107,13 @@ class SampledPairs(InBlocks):
         here = self._here()
         sample = self._sample_here = self._sample_here or self._drawn[0]
         model = PairModel(self._reader, sample, here.gradient)
-        metric = self._reviewed_joint_metric(sample, model) or self._following(
-            self._reviewed_metric(), sample, model.curvatures()
+        metric = self._current_joint_metric(sample, model) or self._following(
+            self._current_metric(), sample, model.curvatures()
         )
         model.minimise(lambda slope: self._centred(metric.solve(slope)), self._damping, _ACCURACY, _MOST_SWEEPS)
         step, promised = model.step, model.promised_rise()
         share = self.objective.ranks.sum(float(len(sample.classes))) / self.objective.data.counts.rows / len(step)
-        self._work += model.sweeps * _PRICE_OF_A_PAIR * share
+        self.passes += model.sweeps * _PRICE_OF_A_PAIR * share
         self._waste += max(model.sweeps - _FEW_SWEEPS, 0) * _PRICE_OF_A_PAIR * share
         del model
         there = self._read(here.x + step)
@@ -124,16 +124,16 @@ class SampledPairs(InBlocks):
             rise = promised + _arrays.dot(there.gradient, step) / 2
         self._adapt(rise / promised if promised < 0 else -1.0)
         if rise < 0:
-            self._reading, self._sample_here = there, self._drawn[0]
+            self._pass_here, self._sample_here = there, self._drawn[0]
         elif math.isfinite(rise):
             self._sample_here = self._with_grown_pairs(sample, here)
 
-    def _reviewed_joint_metric(self, sample: PairSample, model: PairModel) -> JointMetric | None:
+    def _current_joint_metric(self, sample: PairSample, model: PairModel) -> JointMetric | None:
         if self._waste > (work := work_of_a_joint_fit(self.objective, sample)):
             # The old one goes first, to make room.
             self._joint = None
             self._joint = JointMetric(self.objective, sample, model.chances)
-            self._work += work
+            self.passes += work
             self._waste = 0.0
         return self._joint
 
@@ -149,19 +149,18 @@ class SampledPairs(InBlocks):
         if 0 < success < _GOOD or self._failures > 1:
             self._pairs = min(self._pairs * _MORE_PAIRS, self.objective.num_outputs)
 
-    def _read(self, x: Tensor) -> Reading:
+    def _read(self, x: Tensor) -> Pass:
         thresholds = self._thresholds(x)
         drawing = Drawing(self._labels, thresholds, len(x), self._random())
-        reading = self._pass(x, drawing.visit)
+        found = self._pass(x, drawing.visit)
         self._drawn = drawing.sample(), thresholds
-        return reading
+        return found
 
     def _thresholds(self, x: Tensor) -> Array:
         objective, reader = self.objective, self._reader
-        assert objective.room is not None
         n, importance = objective.num_examples, self._leverages * objective.host_mass
         importance /= importance.mean() or 1.0
-        affordable = _SHARE_OF_ROOM * objective.room / (_NUMBERS_FOR_A_PAIR * x.element_size() * n) - 1
+        affordable = _SHARE_OF_MEMORY * objective.chunk_bytes / (_NUMBERS_FOR_A_PAIR * x.element_size() * n) - 1
         wanted = max(min(self._pairs, affordable), 0.5)
         index = torch.arange(0, n, max(1, n // min(_PILOT_ROWS, reader.rows_at_a_time)), device=x.device)
         slopes = reader.terms(index, reader.predictor(x)(objective.data.block(index, x.dtype)))[1]
@@ -196,7 +195,7 @@ class SampledPairs(InBlocks):
         leverages = torch.cat(parts).double().nan_to_num_(0.0, 0.0).numpy()
         return leverages + (_LEAST_LEVERAGE * leverages.mean() or 1.0)  # type: ignore[no-any-return]
 
-    def _with_grown_pairs(self, sample: PairSample, here: Reading) -> PairSample:
+    def _with_grown_pairs(self, sample: PairSample, here: Pass) -> PairSample:
         drawn, thresholds = self._drawn
         with np.errstate(invalid="ignore"):
             has_grown = drawn.logits > np.log(1.01 * thresholds)[drawn.rows]

@@ -1,4 +1,7 @@
-"""Ridge regression on few long rows, through their n × n Gram matrix."""
+"""Kernel ridge regression with the linear kernel: ``(X Xᵀ + l2 I) a = y``, and ``w = Xᵀa``.
+
+The plan takes it for ridge regression on fewer rows than features. One n × n matrix serves all penalties and folds.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +14,16 @@ from torch_erm_kernels.cpu import tiles
 from torch_erm_kernels.cpu.gram import add_upper_product, mirror_upper
 from torch_erm_kernels.interface import Array
 
-from ..._certificate._duality import Bound, dual_objective
+from ..._certificate._certify import certify_feasible
+from ..._certificate._duality import Certificate
 from ..._core._objective import Objective, Point
 from ..._core._penalties import Penalty
 from ..._support import _arrays
+from ..._support._arrays import Values, apart, side_by_side
 from ...data._blocks import spans_of
 from ...data._matrix import transposed
 from ...data._operator import Operator
-from .._interface import Proof
-from .._path_method import Shortcut, apart, origin_of, side_by_side
+from .._path_method import PathMethod, origin_of
 from ._shifted import Shifted
 
 _REFINEMENTS = 4
@@ -50,8 +54,10 @@ def penalties_in_a_pass(objective: Objective) -> int:
     return max(1, _MOST_WEIGHTS // (objective.data.width * objective.num_outputs))
 
 
-class RowRidge(Shortcut):
+class KernelRidge(PathMethod):
     """The unknowns are the dual values times the roots of the masses. The weights follow from them in one pass."""
+
+    origin: Point
 
     def __init__(self, objective: Objective, gram: Array, penalties: list[Penalty]) -> None:
         self.origin = origin_of(objective)
@@ -62,22 +68,23 @@ class RowRidge(Shortcut):
             means = _arrays.weighted_sum(objective.host_mass, gram)
             gram = gram - means - means[:, None] + _arrays.dot(means, objective.host_mass)
         self._system = Shifted(roots * gram * roots.T, len(penalties))
-        self._ready: dict[int, tuple[Array, Proof]] = {}
+        self._ready: dict[int, tuple[Values, Certificate]] = {}
 
-    def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
+    def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
         if place not in self._ready:
             places = range(place, min(place + penalties_in_a_pass(objective), len(self._penalties)))
-            objectives = [objective.but(penalty=self._penalties[each]) for each in places]
+            objectives = [objective.replace(penalty=self._penalties[each]) for each in places]
             duals = [self._moved(each, 0 * self.origin.derivative, self.origin) for each in objectives]
-            self._ready = dict(zip(places, zip(duals, self._proofs(objectives, duals), strict=True), strict=True))
-        own, proof = self._ready.pop(place)
-        yield proof
+            self._ready = dict(zip(places, zip(duals, self._certificates(objectives, duals), strict=True), strict=True))
+        own, certificate = self._ready.pop(place)
+        yield certificate
         for _ in range(_REFINEMENTS):
-            own = self._moved(objective, own, proof.point)
-            (proof,) = self._proofs([objective], [own])
-            yield proof
+            assert isinstance(certificate.point, Point)
+            own = self._moved(objective, own, certificate.point)
+            (certificate,) = self._certificates([objective], [own])
+            yield certificate
 
-    def _moved(self, objective: Objective, duals: Array, point: Point) -> Array:
+    def _moved(self, objective: Objective, duals: Values, point: Point) -> Values:
         """Return the dual values that equal the residuals which they leave, given those of ``point``."""
         ridge, roots = objective.penalty.strong_convexity, self._roots
         step = ridge * self._system.solve(ridge, roots * (-point.derivative - duals))
@@ -86,15 +93,18 @@ class RowRidge(Shortcut):
             moved -= objective.mean(moved)
         return moved  # type: ignore[no-any-return]
 
-    def _proofs(self, objectives: list[Objective], duals: list[Array]) -> list[Proof]:
+    def _certificates(self, objectives: list[Objective], duals: list[Values]) -> list[Certificate]:
         base, count = self._objective, len(duals)
         ridges = np.repeat([each.penalty.strong_convexity for each in objectives], base.num_outputs)
         weights = base.correlation(side_by_side(duals)) / ridges
-        proofs = []
+        certificates = []
         for objective, own, weight, scores in zip(
             objectives, duals, apart(weights, count), apart(base.data.times(weights), count), strict=True
         ):
             bias = base.mean(base.targets - scores) * base.fit_intercept
-            bound = dual_objective(objective, own, weight * objective.penalty.strong_convexity)
-            proofs.append(Proof(objective.evaluate(weight, bias, scores + bias), Bound(bound, own)))
-        return proofs
+            point, correlation = (
+                objective.evaluate(weight, bias, scores + bias),
+                weight * objective.penalty.strong_convexity,
+            )
+            certificates.append(certify_feasible(objective, point, own, correlation))
+        return certificates

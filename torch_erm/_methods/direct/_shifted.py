@@ -29,5 +29,5 @@ class Shifted:
             self._factor = shift, _arrays.cholesky(shifted)
         upper = self._factor[1]
         if right.shape[1] == 1:
-            return _arrays.cholesky_solve(upper, right[:, 0])[:, None]  # type: ignore[no-any-return]
+            return _arrays.cholesky_solve(upper, right[:, 0])[:, None]
         return torch.cholesky_solve(torch.from_numpy(right), torch.from_numpy(upper.T)).contiguous().numpy()

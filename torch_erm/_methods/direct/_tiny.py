@@ -1,4 +1,7 @@
-"""Tiny problems with one output, each solved in one call of a kernel."""
+"""Tiny problems with one output, each solved in one call of a kernel, as Python would take longer than the work.
+
+A smooth loss gets Newton's method with step halving, and the hinge dual coordinate ascent.
+"""
 
 from __future__ import annotations
 
@@ -6,80 +9,78 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torch_erm_kernels import Penalty
 from torch_erm_kernels.cpu import gram, tiny
 from torch_erm_kernels.cpu.losses import Loss, as_numbers
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
-from ..._certificate._duality import LENIENCE, best_bound
+from ..._certificate._certify import certify
+from ..._certificate._duality import Certificate
+from ..._certificate._gap import LENIENCE
 from ..._core._objective import Objective
-from .._interface import Proof
-from .._path_method import MOST_STEPS, Shortcut, origin_of
+from ..._support._arrays import to_host
+from .._path_method import MOST_STEPS, PathMethod, origin_of
 
 # The multiply-adds in a Hessian and its factor.
-_LARGEST_STEP = 2e6
 _LARGEST_PROXIMAL_STEP = 1e6
 # With an L1 term, exact steps take over from the kernel after so many.
 _FEW_STEPS = 8
-# The hinge gets at most so many rounds, on at most so many entries.
 _MOST_ROUNDS = 300
-_MOST_ENTRIES = 2e4
 _SHARE_OF_TOL = 0.2
 
 
-def is_tiny(objective: Objective) -> bool:
-    n, width = objective.num_examples, objective.data.width + 1
-    if not objective.has_compiled_steps:
-        return False
-    if objective.loss.needs_smoothing:
-        return objective.loss.is_classification and not objective.fit_intercept and n * width <= _MOST_ENTRIES
-    return n * width**2 / 2 + width**3 / 6 + 40 * n <= _LARGEST_STEP
-
-
 def _data_for(objective: Objective, columns: Array) -> tuple[Array, Loss, Array, Array]:
-    return columns, as_numbers(objective.examples.loss), objective.targets[:, 0], objective.mass
+    return columns, as_numbers(objective.examples.loss), objective.targets[:, 0], objective.host_mass
 
 
-class Tiny(Shortcut):
+def _dense_rows(objective: Objective) -> Array:
+    """With a 1 appended, if there is an intercept."""
+    size = objective.data.width + objective.fit_intercept
+    return gram.dense_rows(as_rows(objective.data.matrix), objective.data.width + 1)[:, :size]
+
+
+class TinyNewton(PathMethod):
     def __init__(self, objective: Objective, tol: float) -> None:
         self.origin = origin_of(objective)
         self._tol = _SHARE_OF_TOL * tol
-        # With a 1 appended, if there is an intercept.
-        size = objective.data.width + objective.fit_intercept
-        self._rows = gram.dense_rows(as_rows(objective.data.matrix), objective.data.width + 1)[:, :size]
-        self._x = np.append(self.origin.weight, self.origin.bias)[:size]
-        self._duals = np.zeros(objective.num_examples)
+        self._columns = np.ascontiguousarray(_dense_rows(objective).T)
+        self._x = np.append(self.origin.weight[:, 0], to_host(self.origin.bias))[: len(self._columns)]
 
-    def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
-        yield self._by_duals(objective) if objective.loss.needs_smoothing else self._by_newton(objective)
-
-    def _by_newton(self, objective: Objective) -> Proof:
-        (n, size), d, ridge = self._rows.shape, objective.data.width, objective.penalty.strong_convexity
+    def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
+        (size, n), d, ridge = self._columns.shape, objective.data.width, objective.penalty.strong_convexity
         ridges, prices = np.full(size, ridge), np.full(size, 1 / ridge)
-        # Balancing the dual values moves the weights' slopes by about the bias's, times a row.
+        # Balancing the dual values moves the weights' gradient by about the bias's, times a row.
         ridges[d:], prices[d:] = 0, (objective.mean_squared_norm + ridge) / ridge
-        data = _data_for(objective, np.ascontiguousarray(self._rows.T))
-        room = np.empty((4, n)), np.zeros((size, size)), np.zeros(size)
-        x = self._x.copy()
-        tiny.newton(data, ridges, x, room, (self._tol, self.origin.objective, float(LENIENCE), prices, MOST_STEPS))
+        x, scratch = self._x.copy(), (np.empty((4, n)), np.zeros((size, size)), np.zeros(size))
+        goal = self._tol, self.origin.objective, float(LENIENCE), prices, MOST_STEPS
+        tiny.newton(_data_for(objective, self._columns), ridges, x, scratch, goal)
         if np.isfinite(x).all():
             self._x = x
-        point = objective.evaluate(self._x[:d, None], self._x[d:] if objective.fit_intercept else self.origin.bias)
-        return Proof(point, best_bound(objective, point, -point.derivative))
+        bias = self._x[d:] if objective.fit_intercept else self.origin.bias
+        yield certify(objective, objective.evaluate(self._x[:d, None], bias))
 
-    def _by_duals(self, objective: Objective) -> Proof:
+
+class TinyDualAscent(PathMethod):
+    """For the hinge without an intercept."""
+
+    def __init__(self, objective: Objective, tol: float) -> None:
+        self.origin = origin_of(objective)
+        self._tol = _SHARE_OF_TOL * tol
+        self._rows = _dense_rows(objective) * objective.targets
+        self._duals = np.zeros(objective.num_examples)
+
+    def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
         ridge, labels, duals = objective.penalty.strong_convexity, objective.targets, self._duals
         weight = objective.correlation(labels * duals[:, None]) / ridge
-        data = self._rows * labels, objective.data.squared_norms, objective.mass
-        state = duals, weight[:, 0], np.empty(len(duals) + 1, np.int64)
-        tiny.hinge_steps(data, ridge, state, self._tol, _MOST_ROUNDS)
-        point = objective.evaluate(weight, self.origin.bias)
-        return Proof(point, best_bound(objective, point, labels * duals[:, None]))
+        data = self._rows, objective.data.squared_norms, objective.host_mass
+        tiny.hinge_steps(
+            data, ridge, (duals, weight[:, 0], np.empty(len(duals) + 1, np.int64)), self._tol, _MOST_ROUNDS
+        )
+        yield certify(objective, objective.evaluate(weight, self.origin.bias), labels * duals[:, None])
 
 
 class TinySet:
-    """A few dense columns, given as rows, on which the elastic net is fitted."""
+    """A few dense columns, given as rows, on which the elastic net is fitted. A point ends in its bias."""
 
     def __init__(self, objective: Objective, columns: Array) -> None:
         d, n = columns.shape
@@ -88,11 +89,11 @@ class TinySet:
         self._data = _data_for(objective, np.concatenate([columns, np.ones((size - d, n))]))
         most = min(int((_LARGEST_PROXIMAL_STEP / n) ** 0.5), size)
         by_member = np.empty(size, np.int64), *np.empty((3, size))
-        self._room = np.empty((4, n)), np.empty((most, most)), np.zeros(size), *by_member
+        self._scratch = np.empty((4, n)), np.empty((most, most)), np.zeros(size), *by_member
 
-    def improved(self, x: Array, bias: float, numbers: Penalty, enough: float) -> tuple[Array, float]:
+    def improved(self, x: Array, l1: float, l2: float, enough: float) -> Array:
         """Step until no violation exceeds ``enough``, or so many features are in use that a step is no longer tiny."""
-        point, is_weight = np.concatenate([x, [bias]]), self._is_weight
-        strengths = numbers.l2 * is_weight, numbers.l1 * is_weight
-        tiny.proximal_newton(self._data, *strengths, point[: len(is_weight)], self._room, enough, _FEW_STEPS)
-        return point[:-1], float(point[-1])
+        moved, is_weight = x.copy(), self._is_weight
+        fitted = moved[: len(is_weight)]
+        tiny.proximal_newton(self._data, l2 * is_weight, l1 * is_weight, fitted, self._scratch, enough, _FEW_STEPS)
+        return moved

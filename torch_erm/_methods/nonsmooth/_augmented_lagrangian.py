@@ -14,7 +14,7 @@ _FAST = 0.2
 
 
 @dataclass
-class Smoothing:
+class AugmentedLagrangian:
     """Adds ``(gamma / 2) (a - centre)²`` to the conjugate, which gives the smoothed loss at ``z - gamma * centre``.
 
     Whenever the smoothing is what is left of the gap, the centre moves to the present dual values.

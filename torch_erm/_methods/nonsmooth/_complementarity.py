@@ -8,42 +8,42 @@ from ..._support import _arrays
 from ..._support._arrays import Values
 
 
-class Kinks(NamedTuple):
-    """Terms ``max(low r, high r)``, as ``r = parts[0] - parts[1]``, with a slope that is ``rooms`` from high and low.
+class Complementarity(NamedTuple):
+    """Terms ``max(low r, high r)``, as ``r = parts[0] - parts[1]``, with a slope that is ``slacks`` from high and low.
 
     All stay positive, and at the optimum each part times its room is 0. A step has this form too. The last axis is
     the outputs'.
     """
 
     parts: Values
-    rooms: Values
+    slacks: Values
 
     @classmethod
-    def of(cls, above: Values, below: Values, room: Values) -> Kinks:
-        xp = _arrays.namespace(room)
-        return cls(xp.stack([above, below]), xp.stack([room, room]))
+    def of(cls, above: Values, below: Values, slack: Values) -> Complementarity:
+        xp = _arrays.namespace(slack)
+        return cls(xp.stack([above, below]), xp.stack([slack, slack]))
 
-    def moved(self, step: Kinks, lengths: Values) -> Kinks:
-        return Kinks(self.parts + lengths[0] * step.parts, self.rooms + lengths[1] * step.rooms)
+    def moved(self, step: Complementarity, lengths: Values) -> Complementarity:
+        return Complementarity(self.parts + lengths[0] * step.parts, self.slacks + lengths[1] * step.slacks)
 
     def products(self) -> Values:
-        both = self.parts * self.rooms
-        return both[0] + both[1]
+        both = self.parts * self.slacks
+        return both[0] + both[1]  # type: ignore[no-any-return]
 
     def stiffness(self) -> Values:
         """Return how much the slope moves with ``r``."""
-        ratios = self.parts / self.rooms
-        return 1 / (ratios[0] + ratios[1])
+        ratios = self.parts / self.slacks
+        return 1 / (ratios[0] + ratios[1])  # type: ignore[no-any-return]
 
-    def aim(self, barrier: Values, trial: Kinks) -> Values:
+    def aim(self, barrier: Values, trial: Complementarity) -> Values:
         """Return the parts that would give each product the barrier's value, less what a trial step has added to it."""
-        return (barrier - trial.parts * trial.rooms) / self.rooms
+        return (barrier - trial.parts * trial.slacks) / self.slacks
 
-    def step(self, aim: Values, slope_change: Values) -> Kinks:
-        rooms = _arrays.namespace(slope_change).stack([-slope_change, slope_change])
-        return Kinks(aim - self.parts * (rooms / self.rooms + 1), rooms)
+    def step(self, aim: Values | float, slope_change: Values) -> Complementarity:
+        slacks = _arrays.namespace(slope_change).stack([-slope_change, slope_change])
+        return Complementarity(aim - self.parts * (slacks / self.slacks + 1), slacks)
 
-    def shortfall(self, step: Kinks) -> Values:
+    def shortfall(self, step: Complementarity) -> Values:
         """Return, for the parts and the rooms of each output, the largest share that a whole step would take away."""
         xp = _arrays.namespace(self.parts)
         # Across the long axis, which is contiguous after the transpose.

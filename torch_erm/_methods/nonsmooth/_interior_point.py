@@ -11,19 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._certificate._duality import best_bound
-from ..._certificate._newton_bound import tight_bound
+from ..._certificate._certify import certify
+from ..._certificate._duality import Certificate
+from ..._certificate._newton_bound import tightened
 from ..._core._objective import Objective, Point, Start
-from ..._core._unpenalised import MOST_FREE
 from ..._support import _arrays
 from ..._support._arrays import Values
-from .._costs import Costs
-from .._interface import Glance, Metrics, Proof
-from ._complementarity import Kinks
+from .._interface import Estimate, Method
+from ._complementarity import Complementarity
 
-# It is taken while a Hessian costs at most this many iterations of L-BFGS, or next to nothing.
-_DEAREST_HESSIAN = 150
-_NEXT_TO_NOTHING = 2e8
 # The share of the way to the boundary that a step takes.
 _STRIDE = 0.995
 # An output rests while its barrier is below this share of the largest, or is lost in the rounding of its loss.
@@ -34,23 +30,12 @@ _LATE = 1e-7
 _LOOSE = 10
 
 
-def suits_interior_point(objective: Objective) -> bool:
-    tables = objective.penalty.tables(objective.data.width) if objective.loss.needs_smoothing else None
-    if tables is None or tables.limits is not None or tables.groups is not None:
-        return False
-    if objective.has_free_weights:
-        # The method of multipliers would seldom leave its proof enough examples on the kink.
-        return objective.data.width <= MOST_FREE
-    costs = Costs.of(objective)
-    return costs.hessian(costs.num_rows) <= max(_DEAREST_HESSIAN * costs.iteration, _NEXT_TO_NOTHING)
-
-
 class _Iterate(NamedTuple):
     """The weight with the bias as its last row, the losses' kinks, and an L1 term's. A step has this form too."""
 
     x: Values
-    losses: Kinks
-    weights: Kinks | None
+    losses: Complementarity
+    weights: Complementarity | None
 
     def moved(self, step: _Iterate, lengths: Values) -> _Iterate:
         weights = self.weights and step.weights and self.weights.moved(step.weights, lengths)
@@ -67,17 +52,17 @@ class _Equations(NamedTuple):
     slopes: Values
 
 
-class InteriorPoint:
+class InteriorPoint(Method):
     """The losses are kinks in ``r = y - z``, with the dual values as their slopes. An L1 term is a kink in a weight.
 
     Each output has its own barrier and step lengths. The barrier of an example counts by its mass.
     """
 
-    def __init__(self, objective: Objective, start: Start) -> None:
-        self._objective = objective
+    def __init__(self, objective: Objective, start: Start, tol: float, seed: int) -> None:
+        super().__init__(objective)
         tables = objective.penalty.tables(objective.data.width)
         assert tables is not None
-        self._kinked = objective.own(np.flatnonzero(tables.l1))
+        self._penalised = objective.own(np.flatnonzero(tables.l1))
         self._l1 = objective.own(tables.l1[tables.l1 > 0, None])
         self._ridge = objective.own(tables.l2[:, None])
         self._has_ridge = bool(tables.l2.any())
@@ -90,19 +75,17 @@ class InteriorPoint:
         )
         self._predictions = objective.zeros(*targets.shape)
         self._low, self._high = (objective.terms.feasible(self._predictions + far) for far in (-1e30, 1e30))
-        losses = Kinks.of(targets.clip(min=0) + unit, (-targets).clip(min=0) + unit, (self._high - self._low) / 2)
+        losses = Complementarity.of(
+            targets.clip(min=0) + unit, (-targets).clip(min=0) + unit, (self._high - self._low) / 2
+        )
         # A weight's barrier counts as much as a typical example's.
         self._share = 1 / objective.data.counts.rows
-        rooms = objective.zeros(len(self._l1), objective.num_outputs) + self._l1
-        parts = unit * self._share / rooms
-        weights = Kinks.of(parts, parts, rooms) if len(rooms) else None
-        self._total_share = 2 + 2 * self._share * len(rooms)
+        slacks = objective.zeros(len(self._l1), objective.num_outputs) + self._l1
+        parts = unit * self._share / slacks
+        weights = Complementarity.of(parts, parts, slacks) if len(slacks) else None
+        self._total_share = 2 + 2 * self._share * len(slacks)
         self._here = _Iterate(objective.zeros(objective.data.width + 1, objective.num_outputs), losses, weights)
         self._barrier = self._barrier_at(self._here)
-
-    @property
-    def passes(self) -> float:
-        return float(self.iterations)
 
     def advance(self) -> None:
         here, barrier = self._here, self._barrier
@@ -114,22 +97,22 @@ class InteriorPoint:
         step = self._step(equations, here.losses.aim(goal, trial.losses), for_weights)
         self._move_to(here.moved(step, self._lengths(step, _STRIDE) * is_active))
         self.iterations += 1
+        self.passes += 1
 
-    def glance(self) -> Glance:
+    def estimate(self) -> Estimate:
         gap = float(self._barrier.sum()) * self._total_share
-        return Glance(self._point(gap), -math.inf, gap)
+        return Estimate(self._point(gap), -math.inf, gap)
 
-    def prove(self, glance: Glance) -> Proof:
-        objective, point, duals = self._objective, glance.point, self._duals()
-        bound = best_bound(objective, point, duals)
-        if glance.gap < _LATE * point.objective and point.objective - bound.value > _LOOSE * glance.gap:
-            curvature = _arrays.contiguous(self._here.losses.stiffness().T * objective.mass)
-            tight = tight_bound(objective, point._replace(derivative=-duals), -objective.gradient(duals), curvature)
-            bound = tight if tight is not None and tight.value > bound.value else bound
-        return Proof(point, bound)
-
-    def metrics(self) -> Metrics:
-        return {"step_size": 1.0}
+    def certify(self, estimate: Estimate) -> Certificate:
+        objective, point, duals = self.objective, estimate.point, self._duals()
+        assert isinstance(point, Point)
+        certificate = certify(objective, point, duals)
+        if not (estimate.gap < _LATE * point.objective and certificate.excess > _LOOSE * estimate.gap):
+            return certificate
+        curvature = _arrays.contiguous(self._here.losses.stiffness().T * objective.mass)
+        return tightened(
+            objective, certificate, point._replace(derivative=-duals), -objective.gradient(duals), curvature
+        )
 
     def state_dict(self) -> dict[str, Any]:
         x, losses, weights = self._here
@@ -137,14 +120,12 @@ class InteriorPoint:
         return {"interior": [_arrays.as_tensor(array) for array in arrays], "iterations": self.iterations}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if "interior" not in state:
-            # That of the method of multipliers, which version 1 holds, is of no use here.
-            return
         if [each.shape for each in state["interior"]] != [each.shape for each in self.state_dict()["interior"]]:
             raise ValueError("the method's state has arrays of the wrong shapes.")
-        x, *arrays = (_arrays.contiguous(self._objective.own(tensor)) for tensor in state["interior"])
-        self._move_to(_Iterate(x, Kinks(*arrays[:2]), self._here.weights and Kinks(*arrays[2:])))
+        x, *arrays = (_arrays.contiguous(self.objective.own(tensor)) for tensor in state["interior"])
+        self._move_to(_Iterate(x, Complementarity(*arrays[:2]), self._here.weights and Complementarity(*arrays[2:])))
         self.iterations = state["iterations"]
+        self.passes = float(self.iterations)
 
     def _move_to(self, iterate: _Iterate) -> None:
         self._here = iterate
@@ -152,41 +133,41 @@ class InteriorPoint:
         self._barrier = self._barrier_at(iterate)
 
     def _predict(self, x: Values) -> Values:
-        return self._objective.predict(x[:-1], x[-1])
+        return self.objective.predict(x[:-1], x[-1])
 
     def _duals(self) -> Values:
         # From the nearer end of its interval, a small dual value keeps its digits.
-        headroom, footroom = self._here.losses.rooms
-        return _arrays.namespace(headroom).where(footroom < headroom, self._low + footroom, self._high - headroom)
+        to_high, to_low = self._here.losses.slacks
+        return _arrays.namespace(to_high).where(to_low < to_high, self._low + to_low, self._high - to_high)
 
     def _point(self, gap: float) -> Point:
         """Return the iterate, with 0 for each weight that only the barrier keeps from it."""
-        objective, (x, _, weights) = self._objective, self._here
+        objective, (x, _, weights) = self.objective, self._here
         if not self.iterations:
             return objective.evaluate(*self._start)
         point = objective.evaluate(x[:-1], x[-1], self._predictions)
         if weights is None:
             return point
         # A weight's part in the penalty and its slope's distance from ±l1 have a product that tends to 0.
-        sizes, distance = abs(x[self._kinked]), _arrays.namespace(x).minimum(*weights.rooms) / self._l1
+        sizes, distance = abs(x[self._penalised]), _arrays.namespace(x).minimum(*weights.slacks) / self._l1
         is_held = self._l1 * sizes > distance * point.objective
         # That never shows for a huge column, whose weight costs nothing. Its part in the predictions does.
-        parts = sizes * objective.column_squares[self._kinked, None] ** 0.5
+        parts = sizes * objective.column_squares[self._penalised, None] ** 0.5
         weight = _arrays.copy(x[:-1])
-        weight[self._kinked] *= is_held | (parts > self._unit * (gap / (point.objective or gap)) ** 0.25)
+        weight[self._penalised] *= is_held | (parts > self._unit * (gap / (point.objective or gap)) ** 0.25)
         return objective.evaluate(weight, x[-1])
 
     def _barrier_at(self, iterate: _Iterate) -> Values:
-        total = self._objective.mean(iterate.losses.products())
+        total = self.objective.mean(iterate.losses.products())
         return (total if iterate.weights is None else total + iterate.weights.products().sum(0)) / self._total_share
 
     def _equations(self, outputs: list[int]) -> _Equations:
-        objective, (x, losses, weights) = self._objective, self._here
+        objective, (x, losses, weights) = self.objective, self._here
         of_losses = losses.stiffness()
         of_weights, slopes = 0 * x[:-1], self._ridge * x[:-1]
         if weights is not None:
-            of_weights[self._kinked] = weights.stiffness()
-            slopes[self._kinked] += (weights.rooms[1] - weights.rooms[0]) / 2
+            of_weights[self._penalised] = weights.stiffness()
+            slopes[self._penalised] += (weights.slacks[1] - weights.slacks[0]) / 2
         size, factors = objective.data.width + objective.fit_intercept, {}
         for output in outputs:
             hessian = objective.data.gram(objective.mass * of_losses[:, output])
@@ -194,7 +175,7 @@ class InteriorPoint:
             factors[output] = _arrays.cholesky(hessian[:size, :size])
         return _Equations(factors, of_losses, of_weights, self._duals(), slopes)
 
-    def _step(self, equations: _Equations, for_losses: Values, for_weights: Values) -> _Iterate:
+    def _step(self, equations: _Equations, for_losses: Values | None, for_weights: Values | None) -> _Iterate:
         """Solve Newton's equations for these aims; without any, for products of 0.
 
         A kink's slope moves by its stiffness times ``r + Δr - aim[0] + aim[1]``.
@@ -204,22 +185,22 @@ class InteriorPoint:
         if for_losses is not None:
             pull = pull - for_losses[0] + for_losses[1]
         if for_weights is not None:
-            push[self._kinked] += for_weights[1] - for_weights[0]
+            push[self._penalised] += for_weights[1] - for_weights[0]
         step = 0 * x, equations.of_losses * pull, equations.of_weights * push
         # Late in the run the stiffnesses magnify the first round's rounding, which a second one takes out.
         for _ in range(1 + (for_losses is not None and float(self._barrier.min()) < _LATE * self._unit)):
             step = self._corrected(equations, *step)
         change, of_duals, of_slopes = step
-        of_weights = weights and weights.step(0.0 if for_weights is None else for_weights, of_slopes[self._kinked])
+        of_weights = weights and weights.step(0.0 if for_weights is None else for_weights, of_slopes[self._penalised])
         return _Iterate(change, losses.step(0.0 if for_losses is None else for_losses, of_duals), of_weights)
 
     def _corrected(
         self, equations: _Equations, change: Values, of_duals: Values, of_slopes: Values
     ) -> tuple[Values, Values, Values]:
         """Move ``x``, and the slopes with it, until the duals' correlation is the penalty's slope."""
-        right = self._objective.gradient(equations.duals + of_duals)
+        right = self.objective.gradient(equations.duals + of_duals)
         right[:-1] -= equations.slopes + self._ridge * change[:-1] + of_slopes
-        more = self._objective.zeros(*right.shape)
+        more = self.objective.zeros(*right.shape)
         for output, factor in equations.factors.items():
             more[: len(factor), output] = _arrays.cholesky_solve(factor, right[: len(factor), output])
         of_duals = of_duals - equations.of_losses * self._predict(more)
@@ -228,7 +209,7 @@ class InteriorPoint:
     def _lengths(self, step: _Iterate, stride: float) -> Values:
         """Return each output's primal and dual length. An L2 term ties the two."""
         pairs = (self._here.losses, step.losses), (self._here.weights, step.weights)
-        own = [_arrays.to_host(kinks.shortfall(change)) for kinks, change in pairs if kinks and change]
-        largest = functools.reduce(np.maximum, self._objective.ranks.gather(functools.reduce(np.maximum, own)))
+        own = [_arrays.to_host(pair.shortfall(change)) for pair, change in pairs if pair and change]
+        largest = functools.reduce(np.maximum, self.objective.ranks.gather(functools.reduce(np.maximum, own)))
         largest = np.maximum(largest, largest[::-1]) if self._has_ridge else largest
-        return self._objective.own(stride / np.maximum(largest, stride))
+        return self.objective.own(stride / np.maximum(largest, stride))

@@ -7,18 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torch_erm_kernels import Penalty
-from torch_erm_kernels.cpu import by_column, dense
+from torch_erm_kernels.cpu import dense
 from torch_erm_kernels.cpu.active_set import Factor
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE
 from torch_erm_kernels.interface import Array
 
+from ..._core._penalties import Penalty, Tables
 from ..._support import _arrays
 from ...data._blocks import spans_of
 from ...data._column_store import ColumnStore
 from .._curvature import positive_spreads
-from ._column_descent import ANDERSON_DEPTH, extrapolate
+from ._column_descent import ColumnDescent
+from ._dual_newton import minimise_by_dual_newton, suits_dual_newton
 from ._gram_descent import minimise_by_gram
+from ._quadratics import OnColumns
 
 _BLOCK = 1 << 19
 _MOST_SWEEPS = 300
@@ -71,6 +73,18 @@ class ColumnSet:
     def fits_a_gram(self) -> bool:
         return len(self.slots) <= _MOST_IN_A_GRAM
 
+    def suits_dual_newton(self, penalty: Penalty) -> bool:
+        data = self.store.data
+        return (
+            bool(penalty.strong_convexity)
+            and not data.is_sparse
+            and suits_dual_newton(data.stored.shape[0], self.tables(penalty))
+        )
+
+    def tables(self, penalty: Penalty) -> Tables:
+        l1, l2 = penalty.strengths
+        return Tables(np.full(len(self.slots), l1), np.full(len(self.slots), l2))
+
     @property
     def suits_a_gram(self) -> bool:
         """Whether it pays even if the columns are far from collinear."""
@@ -80,13 +94,17 @@ class ColumnSet:
 
 
 class Model:
-    """``curvature`` includes the masses, and ``means`` are the columns' under it; 0 without an intercept."""
+    """``curvature`` includes the masses, and ``means`` are the columns' under it; 0 without an intercept.
+
+    A point, and a gradient, ends in the bias's entry.
+    """
 
     def __init__(self, curvature: Array, has_bias: bool) -> None:
         self.curvature = curvature
         self.total = float(curvature.sum())
         self.means = np.empty(0)
         self._spreads = np.empty(0)
+        self._moments = np.empty((2, 0))
         self._has_bias = has_bias
         # The multiple of the curvature that stands for the present one.
         self.scale = 1.0
@@ -100,12 +118,13 @@ class Model:
         sums, squares = columns.store.moments(
             new, self.curvature, columns.entries * len(new) // (len(columns.slots) or 1)
         )
+        self._moments = np.concatenate([self._moments, [sums, squares]], 1)
         means = sums * (self._has_bias / self.total)
         self.means = np.concatenate([self.means, means])
         self._spreads = np.concatenate([self._spreads, positive_spreads(squares - means * sums, squares)])
 
-    def minimise(self, x: Array, slope: Array, pulls: Array, numbers: Penalty, enough: float) -> Array:
-        """Return the minimiser, to within a violation of ``enough``. ``pulls`` are the slopes in the predictions."""
+    def minimise(self, x: Array, gradient: Array, penalty: Penalty, enough: float) -> Array:
+        """Return the minimiser, to within a violation of ``enough``."""
         raise NotImplementedError
 
 
@@ -134,14 +153,17 @@ class GramModel(Model):
         _arrays.diagonal_of(hessian)[:] = self._spreads + (self._ridge or 0.0)
         self._hessian = hessian
 
-    def minimise(self, x: Array, slope: Array, pulls: Array, numbers: Penalty, enough: float) -> Array:
-        if numbers.l2 != self._ridge:
-            self._ridge = numbers.l2
+    def minimise(self, x: Array, gradient: Array, penalty: Penalty, enough: float) -> Array:
+        (l1, l2), moved = penalty.strengths, x.copy()
+        if l2 != self._ridge:
+            self._ridge = l2
             self._factor = Factor()
-            _arrays.diagonal_of(self._hessian)[:] = self._spreads + numbers.l2
+            _arrays.diagonal_of(self._hessian)[:] = self._spreads + l2
         # Scaling the rest down is scaling the matrix up.
-        moved, strengths, gradient = x.copy(), np.full(len(x), numbers.l1 / self.scale), slope + numbers.l2 * x
-        minimise_by_gram(self._hessian, moved, gradient / self.scale, strengths, enough / self.scale, self._factor)
+        smooth = (gradient[:-1] - self.means * gradient[-1] + l2 * x[:-1]) / self.scale
+        strengths = np.full(len(smooth), l1 / self.scale)
+        minimise_by_gram(self._hessian, moved[:-1], smooth, strengths, enough / self.scale, self._factor)
+        moved[-1] -= gradient[-1] / (self.total * self.scale) + _arrays.dot(self.means, moved[:-1] - x[:-1])
         return moved
 
     def times(self, x: Array) -> Array:
@@ -152,7 +174,7 @@ class GramModel(Model):
         columns, data = self._columns, self._columns.store.data
         if not known and len(columns.features) == data.width:
             rows = np.flatnonzero(self.curvature)
-            whole: Array = data.own_gram(rows, self.curvature[rows])
+            whole = _arrays.to_host(data.own_gram(rows, self.curvature[rows]))
             return whole[columns.features].take(columns.features, 1)
         total = torch.zeros(len(columns.slots) - known, len(columns.slots), dtype=torch.float64, device="cpu")
         for span in spans_of(len(self.curvature), max(_BLOCK // (len(columns.slots) + 1), 256)):
@@ -161,39 +183,18 @@ class GramModel(Model):
         return total.numpy()
 
 
-class SweepModel(Model):
-    """Coordinate descent on the columns themselves, with Anderson's extrapolation."""
+class ColumnModel(Model):
+    """Without a Gram matrix: coordinate descent on the columns or, for few rows, Newton's method on the dual."""
 
-    def minimise(self, x: Array, slope: Array, pulls: Array, numbers: Penalty, enough: float) -> Array:
-        columns, size = self._columns, len(x)
-        model = columns.slots, self.curvature, self.total, self.means, self._spreads
-        # The point, the pulls and their sum lie side by side, so that they are extrapolated as one.
-        state = np.concatenate([x, pulls, [pulls.sum() * self._has_bias]])
-        history = np.empty((ANDERSON_DEPTH + 1, len(state)))
-        everything = np.arange(size)
-        order, count = np.flatnonzero((x != 0) | (abs(slope) > numbers.l1)), 0
-        exact = (
-            (columns.gram_cost + size**3 / BLAS_ADVANTAGE * _FACTORS) / columns.sweep_cost
-            if columns.fits_a_gram
-            else np.inf
-        )
-        for _ in range(int(min(exact + _SWEEPS_FOR_A_GRAM, _MOST_SWEEPS))):
-            worst = by_column.sweep(columns.store.columns, order, model, state[:size], state[size:], *numbers[:2])
-            if worst <= enough:
-                break
-            history[count] = state
-            count += 1
-            if count == len(history):
-                guess = extrapolate(history, size)
-                state = guess if self._value(guess, size, numbers) < self._value(state, size, numbers) else state
-            order = everything if count == len(history) else np.flatnonzero(state[:size])
-            count %= len(history)
-        else:
-            self.has_crawled = True
-        return state[:size].copy()
-
-    def _value(self, state: Array, size: int, numbers: Penalty) -> float:
-        """Up to a constant."""
-        x, pulls = state[:size], state[size:-1]
-        squares = _arrays.dot(pulls, pulls / (self.curvature + (self.curvature == 0))) - state[-1] ** 2 / self.total
-        return float(squares + numbers.l2 * _arrays.dot(x, x)) / 2 + numbers.l1 * float(abs(x).sum())
+    def minimise(self, x: Array, gradient: Array, penalty: Penalty, enough: float) -> Array:
+        columns, tables = self._columns, self._columns.tables(penalty)
+        if columns.suits_dual_newton(penalty):
+            dense = columns.store.dense(columns.slots, slice(None))
+            return minimise_by_dual_newton(dense, self.curvature, x, gradient, tables, self._has_bias)
+        parts = self.curvature[None], self._moments[:, None], self._has_bias, x[None], gradient[None]
+        model = OnColumns(columns.store.columns, columns.entries, *parts)
+        exact = columns.gram_cost + len(x) ** 3 / BLAS_ADVANTAGE * _FACTORS if columns.fits_a_gram else np.inf
+        budget = min(exact + _SWEEPS_FOR_A_GRAM * model.sweep_cost, _MOST_SWEEPS * model.sweep_cost)
+        self.has_crawled |= not ColumnDescent(model, columns.slots, tables).minimise(enough, budget).is_solved
+        solution: Array = model.with_biases()[0]
+        return solution

@@ -1,4 +1,4 @@
-"""The quadratics on which the group lasso's sweeps run. Points are outputs × features."""
+"""The quadratics on which coordinate descent runs. Points are outputs × features."""
 
 from __future__ import annotations
 
@@ -72,18 +72,22 @@ class OnHessians(Quadratic):
 
 
 class OnColumns(Quadratic):
-    """``moments`` has the sums of the columns and of their squares, under each row of ``curvature``."""
+    """``moments`` has the sums of the columns and of their squares, under each row of ``curvature``.
+
+    ``entries`` counts those of the columns. The state is the change in each example's derivative, and last their sum.
+    """
 
     def __init__(
-        self, copies: Rows, curvature: Array, moments: Array, has_bias: bool, x: Array, gradient: Array
+        self, copies: Rows, entries: int, curvature: Array, moments: Array, has_bias: bool, x: Array, gradient: Array
     ) -> None:
         sums, squares = moments
         inverse = has_bias / curvature.sum(1, keepdims=True)
         means = sums * inverse
         super().__init__(x, gradient, means[:, None], inverse[:, None], np.zeros((len(x), curvature.shape[1] + 1)))
-        self.matrices = None, (copies, curvature, means, self._gradient)
+        self.columns = copies, curvature, means, self._gradient
+        self.matrices = None, self.columns
         self.diagonals = positive_spreads(squares - means * sums, squares)
-        self.sweep_cost = 2 * len(x) * len(copies[0]) + _WORK_FOR_A_WEIGHT * self.x.size
+        self.sweep_cost = 2 * len(x) * entries + _WORK_FOR_A_WEIGHT * self.x.size
         self._prices = np.hstack([1 / (curvature + (curvature == 0)), -inverse])
 
     def rise(self, guess: Array) -> float:

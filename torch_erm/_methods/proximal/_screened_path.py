@@ -1,7 +1,7 @@
-"""The elastic net for one output and any smooth convex loss, on a working set that grows along the path.
+"""Pathwise proximal Newton with feature screening. The plan takes it for the elastic net on one output.
 
 A pass over all columns is what costs most. So several penalties are solved on the features that are expected to
-matter, and one pass then checks and proves them all. Any that lacked a feature is solved again.
+matter, and one pass then checks and certifies them all. Any that lacked a feature is solved again.
 """
 
 from __future__ import annotations
@@ -13,13 +13,17 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
-from ..._certificate._duality import gap_between
-from ..._core._objective import Objective, Point, Trial
+from ..._certificate._certify import certify_together
+from ..._certificate._duality import Certificate
+from ..._certificate._gap import gap_between
+from ..._core._objective import Objective, Point, Start, Trial
 from ..._core._penalties import Penalty, progress_beyond
+from ..._support import _arrays
+from ..._support._arrays import Values
 from ...data._column_store import ColumnStore
-from .._interface import Proof
-from .._path_method import Shortcut, bounds_together, origin_of
-from ._column_newton import ColumnNewton, Fit
+from .._path_method import PathMethod, origin_of
+from ._proximal_newton import Position
+from ._stored_set import StoredSet
 
 _PENALTIES_IN_A_PASS = 8
 # The set grows by at most this many features at a time, or by this multiple of those in use; if sparse, by twice that.
@@ -40,40 +44,44 @@ _ROUGH = 0.01
 _FEW_ENTRIES = 2e4
 
 
-class ColumnPath(Shortcut):
+class ScreenedPath(PathMethod):
+    origin: Point
+
     def __init__(self, objective: Objective, store: ColumnStore, penalties: list[Penalty], tol: float) -> None:
         self.origin = origin_of(objective)
         self._objective = objective
         self._penalties = penalties
         self._tol = tol
-        self._newton = ColumnNewton(objective, store, self.origin, len(penalties))
+        self._set = StoredSet(objective, store, self.origin, len(penalties))
         self._is_outside = np.ones(objective.data.width, np.bool_)
-        # By place: the latest fit, its proof, and the sizes of the slopes that the proof has found.
-        self._fits: dict[int, Fit] = {}
-        self._proofs: dict[int, Proof] = {}
+        # By place: the latest fit, its certificate, and the correlations that the certificate has found.
+        self._fits: dict[int, Position] = {}
+        self._certificates: dict[int, Certificate] = {}
         self._slopes: dict[int, Array] = {}
         self._is_complete: dict[int, bool] = {}
 
-    def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
-        for table in (self._fits, self._proofs, self._slopes, self._is_complete):
+    def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
+        for table in (self._fits, self._certificates, self._slopes, self._is_complete):
             table.pop(place - 3, None)
-        if place in self._proofs and self._gap(place) <= self._tol:
-            yield self._proofs[place]
+        if place in self._certificates and self._gap(place) <= self._tol:
+            yield self._certificates[place]
         strictness = _SHARE_OF_TOL
         for _ in range(_MOST_DISAPPOINTMENTS):
             while True:
                 was_rough = self._advance(place, objective, strictness * self._tol, strictness < _SHARE_OF_TOL)
-                yield self._proofs[place]
+                yield self._certificates[place]
                 if self._is_complete[place] and not was_rough:
                     break
             strictness *= _STRICTER
 
-    def evaluate(self, objective: Objective, weight: Array, bias: Array) -> Point:
-        fit = self._newton.fit_at(objective, weight[self._newton.columns.features, 0], float(bias[0]))
-        return Point(weight, bias, fit.trial.predictions, fit.trial.derivative, fit.value)
+    def evaluate(self, objective: Objective, start: Start) -> Point:
+        if start.weight[self._is_outside].any():
+            return objective.evaluate(*start)
+        x = np.concatenate([start.weight[self._set.columns.features, 0], _arrays.to_host(start.bias)])
+        return self._point(objective, Position(x, self._set.trial(x)))
 
     def _gap(self, place: int) -> float:
-        point, bound = self._proofs[place]
+        point, bound = self._certificates[place]
         return gap_between(self._objective, point.objective, bound.value) / (point.objective or 1.0)
 
     def _advance(self, first: int, objective: Objective, tol: float, is_retry: bool) -> bool:
@@ -81,16 +89,17 @@ class ColumnPath(Shortcut):
         last = min(first + _PENALTIES_IN_A_PASS, len(self._penalties))
         places = [
             first,
-            *(each for each in range(first + 1, last) if each not in self._proofs or self._gap(each) > self._tol),
+            *(each for each in range(first + 1, last) if each not in self._certificates or self._gap(each) > self._tol),
         ]
         places, is_rough = self._screened(places)
-        objectives, duals = [objective.but(penalty=self._penalties[place]) for place in places], []
+        objectives, duals = [objective.replace(penalty=self._penalties[place]) for place in places], []
         for place, each in zip(places, objectives, strict=True):
-            goal = max(tol, _ROUGH * (self._gap(place) if place in self._proofs else 1.0)) if is_rough else tol
+            goal = max(tol, _ROUGH * (self._gap(place) if place in self._certificates else 1.0)) if is_rough else tol
             self._fits[place], own = self._fitted(place, each, goal, is_retry)
             duals.append(own)
-        for place, bound, slope in zip(places, *bounds_together(objectives, duals), strict=True):
-            self._proofs[place] = Proof(self._point(self._fits[place]), bound)
+        points = [self._point(each, self._fits[place]) for place, each in zip(places, objectives, strict=True)]
+        for place, certificate, slope in zip(places, *certify_together(objectives, points, duals), strict=True):
+            self._certificates[place] = certificate
             self._slopes[place] = slope[:, 0]
             self._is_complete[place] = not ((abs(slope[:, 0]) > self._l1(place)) & self._is_outside).any()
         return is_rough
@@ -104,7 +113,7 @@ class ColumnPath(Shortcut):
         if not self._l1(places[0]) or data.counts.entries <= _FEW_ENTRIES:
             self._add(np.flatnonzero(self._is_outside))
             return places, False
-        in_use = max((np.count_nonzero(fit.x) for fit in self._fits.values()), default=0)
+        in_use = max((np.count_nonzero(fit.x[:-1]) for fit in self._fits.values()), default=0)
         most = max(_FEWEST_NEW, int(_GROWTH * in_use)) * (1 + data.is_sparse)
         while True:
             pull = self._expected_pull(places)
@@ -136,34 +145,31 @@ class ColumnPath(Shortcut):
 
     def _add(self, features: Array) -> None:
         self._is_outside[features] = False
-        self._newton.add(features)
+        self._set.add(features)
 
     def _l1(self, place: int) -> float:
-        numbers = self._penalties[place].as_elastic_net()
-        assert numbers is not None
-        return numbers.l1
+        return self._penalties[place].strengths[0]
 
-    def _fitted(self, place: int, objective: Objective, tol: float, is_retry: bool) -> tuple[Fit, Array]:
+    def _fitted(self, place: int, objective: Objective, tol: float, is_retry: bool) -> tuple[Position, Values]:
         """Go on from the place's own last fit, or from the one before it, or from an extrapolation of two."""
-        newton, origin = self._newton, self.origin
+        stored, origin, penalty = self._set, self.origin, objective.penalty
+        stored.penalty = penalty
         near = self._fits.get(place) or self._fits.get(place - 1)
-        near = near or Fit(
-            np.empty(0), origin.bias[0], Trial(origin.predictions, origin.derivative, origin.objective), 0
-        )
-        near = near._replace(x=newton.padded(near.x), value=near.trial.loss + objective.penalty.value(near.x))
-        x, bias = near.x, near.bias
+        near = near or Position(origin.bias, Trial(origin.predictions, origin.derivative, origin.objective))
+        x = start = stored.padded(near.x)
         if place not in self._fits and (far := self._fits.get(place - 2)) is not None:
             penalties = self._penalties[place - 2 : place + 1]
             length = progress_beyond(*penalties, is_least_squares=objective.loss.has_constant_curvature)
-            x, bias = x + length * (x - newton.padded(far.x)), bias + length * (bias - far.bias)
-            x *= (x * near.x > 0) | (not self._l1(place))
-        if not is_retry and (fit := newton.least_squares(objective, x, tol)) is not None:
+            x = x + length * (x - stored.padded(far.x))
+            x[:-1] *= (x * start > 0)[:-1] | (not self._l1(place))
+        if not is_retry and (fit := stored.least_squares(x, tol)) is not None:
             return fit, -fit.trial.derivative
-        x, bias = newton.improved(objective, x, bias, tol)
-        guess = near if x is near.x else newton.fit_at(objective, x, bias)
-        return newton.minimise(objective, guess if guess.value < near.value else near, tol)
+        x = stored.improved(x, tol)
+        trial = near.trial if x is start else stored.trial(x)
+        is_better = trial.loss + penalty.value(x[:-1]) < near.trial.loss + penalty.value(start[:-1])
+        return stored.minimise(Position(x, trial) if is_better else Position(start, near.trial), tol)
 
-    def _point(self, fit: Fit) -> Point:
-        weight = np.zeros((len(self._is_outside), 1))
-        weight[self._newton.columns.features[: len(fit.x)], 0] = fit.x
-        return Point(weight, np.array([fit.bias]), fit.trial.predictions, fit.trial.derivative, fit.value)
+    def _point(self, objective: Objective, fit: Position) -> Point:
+        (x, trial), weight = fit, np.zeros((len(self._is_outside), 1))
+        weight[self._set.columns.features[: len(x) - 1], 0] = x[:-1]
+        return Point(weight, x[-1:], trial.predictions, trial.derivative, trial.loss + objective.penalty.value(x[:-1]))

@@ -1,10 +1,12 @@
-"""Minimises the quadratic model of the loss, plus the penalty, on a working set."""
+"""Proximal Newton's subproblem on a copy of some columns: for any penalty, any number of outputs, and any device."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 
 from torch_erm_kernels.cpu.rows import Rows, as_rows
 from torch_erm_kernels.interface import Array
@@ -15,13 +17,16 @@ from ..._core._softmax import has_joint_hessian, joint_hessian
 from ..._support import _arrays
 from ..._support._arrays import Values
 from ...data._matrix import transposed
+from ...losses._base import ignores_common_shift
 from .._costs import Costs
 from .._curvature import is_stale
+from ._anderson import CoordinateDescent
 from ._column_descent import ColumnDescent
+from ._dual_newton import cost_of_dual_newton, minimise_by_dual_newton, suits_dual_newton
 from ._gram_descent import minimise_by_gram
 from ._group_descent import GroupDescent
 from ._proximal_gradient import minimise_by_products
-from ._quadratics import OnColumns, OnHessians, Quadratic
+from ._quadratics import OnColumns, OnHessians
 
 # Transposing the columns costs about this many iterations on them.
 _TRANSPOSING = 8
@@ -29,6 +34,10 @@ _TRANSPOSING = 8
 _HUGE = 100
 # Least squares takes all features at once if their Gram matrix costs at most this many iterations.
 _WHOLE_GRAM = 20
+# The share of its violation that a step may leave, where the model is only an approximation.
+_GOAL_OF_A_STEP = 0.05
+# An exact model keeps half of the decrease that the gradient promises, and one that is too curved keeps nearly all.
+_TOO_CURVED = 0.75
 
 
 def takes_whole_gram(objective: Objective) -> bool:
@@ -38,14 +47,27 @@ def takes_whole_gram(objective: Objective) -> bool:
 
 
 class WorkingSet:
-    """A copy of some columns, on which the model is minimised. The last row of a point is its bias.
+    """A ``Subproblem``. Coordinate descent runs on the columns until that has cost as much as a direct solver would.
 
-    Coordinate descent, by groups if there are any, runs on the columns themselves until that has cost as much as
-    their Gram matrix would, and on that from then on. A penalty without ``tables`` gets proximal gradient steps.
+    From then on that takes over: on the Gram matrix or, for few rows, on the dual. A penalty without ``tables`` gets
+    accelerated proximal gradient steps.
+
+    Attributes:
+        goal: The violation at which a point will do.
     """
 
-    def __init__(self, objective: Objective, features: Array) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        features: Array,
+        trial_at: Callable[[Values], Trial],
+        curvature_at: Callable[[Trial], Values],
+    ) -> None:
+        """``trial_at`` takes predictions. It and ``curvature_at`` may stand for a smoothed loss."""
         self.features = features
+        self.goal = 0.0
+        self._trial_at = trial_at
+        self._curvature_at = curvature_at
         chosen = objective.own(features)
         self.is_whole = len(features) == objective.data.width
         self.data = objective.data if self.is_whole else objective.data.columns(chosen)
@@ -55,10 +77,15 @@ class WorkingSet:
         costs = Costs.of(objective, self.data)
         # Only the Gram matrix can be summed over ranks, or brought from a device.
         has_columns = self.data.on_host and self.data.ranks.size == 1
-        self._credit = costs.hessian(costs.num_rows) - _TRANSPOSING * costs.iteration if has_columns else 0.0
-        if self.is_whole and takes_whole_gram(objective):
-            self._credit = 0.0
         self._is_joint = has_joint_hessian(objective, self.data)
+        tables, n = self.penalty.tables(len(features)), objective.num_examples
+        self.suits_dual_newton = (
+            has_columns and not self._is_joint and tables is not None and suits_dual_newton(n, tables)
+        )
+        direct = cost_of_dual_newton(n, len(features)) if self.suits_dual_newton else costs.hessian(costs.num_rows)
+        self._credit = direct - _TRANSPOSING * costs.iteration if has_columns else 0.0
+        if self._is_joint or (self.is_whole and takes_whole_gram(objective)):
+            self._credit = 0.0
         # A Hessian that costs next to nothing is not worth keeping.
         self._patience = 0.0 if costs.is_bound_by_python else 1.0
 
@@ -69,30 +96,70 @@ class WorkingSet:
             return of_bias
         return max(float((self.penalty.violation(x[:-1], gradient[:-1]) * self._discounts).max()), of_bias)
 
-    def minimise(self, here: Trial, curvature: Values, x: Values, gradient: Values, enough: float) -> Values:
-        """Return the minimiser, to within a violation of ``enough``."""
+    def trial(self, x: Values) -> Trial:
+        return self._trial_at(self._objective.predict(x[:-1], x[-1], self.data))
+
+    def gradient(self, trial: Trial) -> Values:
+        return self._objective.gradient(trial.derivative, self.data)
+
+    def minimiser(self, x: Values, here: Trial, gradient: Values, damping: float) -> Values | None:
+        objective, violation = self._objective, self.violation(x, gradient)
+        if violation <= 2 * self.goal:
+            return None
+        curvature, enough = self._curvature_at(here), self.goal
+        if not objective.loss.has_constant_curvature:
+            curvature, enough = curvature + objective.mass * damping, _GOAL_OF_A_STEP * violation
+        target = self._solve(here, curvature, x, gradient, enough)
+        if ignores_common_shift(objective.loss):
+            # The model treats the classes apart, and so takes this free direction for a curved one.
+            target[:-1] -= self.penalty.best_common_shift(target[:-1])
+        return target
+
+    def note_step(self, halvings: int, kept: float) -> None:
+        if not self._objective.loss.has_constant_curvature and (halvings or kept > _TOO_CURVED):
+            self._hessians = None
+
+    def _solve(self, here: Trial, curvature: Values, x: Values, gradient: Values, enough: float) -> Values:
         tables = self.penalty.tables(len(self.features))
         if tables is None:
             return minimise_by_products(self._objective, self.data, self.penalty, curvature, x, gradient, enough)
-        solutions, slopes = _arrays.to_host(x).T.copy(), _arrays.to_host(gradient).T.copy()
-        by_columns = self._credit > 0 and not self._is_joint
-        if tables.groups is not None and len(self.features):
-            solutions = self._by_groups(here, curvature, solutions, slopes, tables, enough, by_columns)
-        elif by_columns:
-            for output, (start, slope) in enumerate(zip(solutions, slopes, strict=True)):
-                bends = curvature[output % len(curvature)]
-                solutions[output], cost = self._columns.minimise(bends, start, slope, tables, enough, self._credit)
-                self._credit -= cost
+        # The compiled solvers take outputs × (features + 1).
+        points, gradients = _arrays.to_host(x).T.copy(), _arrays.to_host(gradient).T.copy()
+        if self._credit > 0 and len(self.features):
+            points = self._by_columns(_arrays.to_host(curvature), points, gradients, tables, enough)
+        elif self.suits_dual_newton:
+            has_bias = self._objective.fit_intercept
+            for output, (own, start) in enumerate(zip(gradients, points, strict=True)):
+                row = curvature[output % len(curvature)]
+                start[:] = minimise_by_dual_newton(self._dense_columns, row, start, own, tables, has_bias)
+        elif tables.groups is not None and len(self.features):
+            self._by_groups(here, curvature, points, gradients, tables, enough)
         else:
-            self._by_gram(self._hessians_for(here, curvature, tables.l2), solutions, slopes, tables, enough)
-        return _arrays.like(x, solutions.T.copy())
+            self._by_gram(self._hessians_for(here, curvature, tables.l2), points, gradients, tables, enough)
+        return _arrays.like(x, points.T.copy())
 
-    def forget_hessians(self) -> None:
-        self._hessians = None
+    def _by_columns(self, curvature: Array, x: Array, gradient: Array, tables: Tables, enough: float) -> Array:
+        sums = self.data.transposed_times(np.ascontiguousarray(curvature.T)).T
+        moments = np.ascontiguousarray([sums, [self.data.squares(each)[:-1] for each in curvature]])
+        copies, has_bias, slots = self._copies, self._objective.fit_intercept, np.arange(len(self.features))
+
+        def model_of(outputs: list[int]) -> OnColumns:
+            rows = sorted({output % len(curvature) for output in outputs})
+            parts = curvature[rows], moments.take(rows, 1), has_bias, x[outputs], gradient[outputs]
+            return OnColumns(copies, len(copies[0]), *parts)
+
+        solvers: Sequence[CoordinateDescent]
+        if tables.groups is None:
+            solvers = [ColumnDescent(model_of([output]), slots, tables) for output in range(len(x))]
+        else:
+            solvers = [GroupDescent(model_of(list(range(len(x)))), tables)]
+        for solver in solvers:
+            self._credit -= solver.minimise(enough, self._credit).cost
+        return np.concatenate([solver.model.with_biases() for solver in solvers])
 
     @functools.cached_property
-    def _columns(self) -> ColumnDescent:
-        return ColumnDescent(self.data, self._objective.fit_intercept)
+    def _dense_columns(self) -> Array:
+        return self.data.block(slice(0, self._objective.num_examples), torch.float64).dense().T.contiguous().numpy()
 
     @functools.cached_property
     def _copies(self) -> Rows:
@@ -132,26 +199,17 @@ class WorkingSet:
             own[fitted] = free
 
     def _by_groups(
-        self, here: Trial, curvature: Values, x: Array, gradient: Array, tables: Tables, enough: float, by_columns: bool
-    ) -> Array:
-        model: Quadratic
-        if by_columns:
-            sums = self.data.transposed_times(np.ascontiguousarray(curvature.T)).T
-            moments = np.ascontiguousarray([sums, [self.data.squares(each)[:-1] for each in curvature]])
-            model = OnColumns(self._copies, curvature, moments, self._objective.fit_intercept, x, gradient)
-            self._credit -= GroupDescent(tables, len(x)).minimise(model, enough, self._credit)
-            return model.with_biases()
+        self, here: Trial, curvature: Values, x: Array, gradient: Array, tables: Tables, enough: float
+    ) -> None:
+        """Change ``x`` in place."""
         (fitted, features), rows = self._unknowns, 1 if self._is_joint else len(x)
         features = features[features < len(self.features)]
         tables = Tables(*(None if table is None else table.take(features, -1) for table in tables))  # type: ignore[arg-type]
-        hessians, flat = (
-            np.stack(self._hessians_for(here, curvature, np.zeros(len(self.features)))),
-            x.reshape(rows, -1),
-        )
+        hessians = np.stack(self._hessians_for(here, curvature, np.zeros(len(self.features))))
+        flat = x.reshape(rows, -1)
         model = OnHessians(hessians, len(features), flat.take(fitted, 1), gradient.reshape(rows, -1).take(fitted, 1))
-        GroupDescent(tables, rows).minimise(model, enough, np.inf)
+        GroupDescent(model, tables).minimise(enough, np.inf)
         flat[:, fitted] = model.with_biases()
-        return x
 
     def _hessians_for(self, here: Trial, curvature: Values, l2: Array) -> list[Array]:
         objective = self._objective

@@ -1,4 +1,4 @@
-"""All folds of an L2 path at once, for one output on few features.
+"""Preconditioned L-BFGS for all folds of an L2 path at once. The plan takes it for one output on few features.
 
 Each fold has a lane of the vector registers, so that one pass gives all of them a loss and a gradient. If their
 held-out rows partition the data, they share their Hessians' sums too: a fold's is the sum of the other parts'.
@@ -18,14 +18,16 @@ from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.cpu.vectors import LANES
 from torch_erm_kernels.interface import Array
 
+from ..._certificate._certify import certify_together
+from ..._certificate._duality import Certificate
 from ..._core._objective import Objective
 from ..._core._penalties import Penalty, progress_beyond
 from ..._support import _arrays
+from ..._support._arrays import Values, apart, side_by_side
 from ...data._blocks import spans_of
 from .._curvature import is_stale
-from .._interface import Proof
-from .._path_method import MOST_STEPS, ROUNDING, Shortcut, apart, bounds_together, goal_for, origin_of, side_by_side
-from ._lbfgs_memory import Pairs
+from .._path_method import MOST_STEPS, ROUNDING, PathMethod, goal_for, origin_of
+from ._lbfgs_memory import LBFGSMemory
 
 _SHARE_OF_TOL = 0.5
 _MOST_HALVINGS = 20
@@ -40,7 +42,7 @@ class Fold(NamedTuple):
     penalties: list[Penalty]
 
 
-class _Walker:
+class _FoldState:
     """One fold on its way along the path. ``x`` is a column that ends in the bias, and ``trial`` the next to try."""
 
     def __init__(self, whole: Objective, fold: Fold) -> None:
@@ -48,13 +50,13 @@ class _Walker:
         self.objective = whole.with_masses(whole.host_mass * fold.counts)
         origin = origin_of(self.objective)
         self.x = self.trial = _arrays.stack_bias(origin.weight, origin.bias)
-        self.solutions: list[Array] = []
+        self.solutions: list[Values] = []
         self._loss = math.inf
-        self._of_loss = np.zeros_like(self.x)
+        self._of_loss = np.zeros(self.x.shape)
         self._at_origin = origin.objective
-        self._ridges = np.zeros_like(self.x)
-        self._pairs = Pairs(self.x)
-        self._before: tuple[Array, Array] | None = None
+        self._ridges = np.zeros(self.x.shape)
+        self._pairs = LBFGSMemory(self.x)
+        self._before: tuple[Values, Values] | None = None
         self._halvings = 0
 
     def begin(self, place: int) -> bool:
@@ -106,21 +108,21 @@ class _Walker:
         self._halvings = 0
         self.trial = self.x + self._pairs.apply(-gradient, self._solve, rescale=False)
 
-    def _value(self, x: Array, loss: float) -> float:
+    def _value(self, x: Values, loss: float) -> float:
         return loss + _arrays.dot(self._ridges * x, x) / 2
 
-    def _solve(self, vector: Array) -> Array:
-        solution = np.zeros_like(vector)
+    def _solve(self, vector: Values) -> Values:
+        solution = np.zeros(vector.shape)
         solution[: self._size, 0] = _arrays.cholesky_solve(self._factor, vector[: self._size, 0])
         return solution
 
 
-class FoldsTogether:
+class BatchedFolds:
     def __init__(self, whole: Objective, folds: list[Fold], tol: float) -> None:
         self._whole = whole
         self._tol = _SHARE_OF_TOL * tol
-        self._walkers = walkers = [_Walker(whole, fold) for fold in folds]
-        self._teams = [walkers[span] for span in spans_of(len(walkers), LANES)]
+        self._states = states = [_FoldState(whole, fold) for fold in folds]
+        self._teams = [states[span] for span in spans_of(len(states), LANES)]
         self._masses = [lanes.padded(np.array([each.objective.mass for each in team]).T) for team in self._teams]
         counts = np.array([fold.counts for fold in folds])
         self._is_partition = bool(((counts == 0).sum(0) == 1).all() and ((counts == 0) | (counts == 1)).all())
@@ -129,38 +131,38 @@ class FoldsTogether:
         self._curvature: Array | None = None
         self._hessians: list[Array] = []
         for place in range(len(folds[0].penalties)):
-            self._try([walker for walker in walkers if walker.begin(place)])
+            self._try([fold_state for fold_state in states if fold_state.begin(place)])
             self._solve()
-            for walker in walkers:
-                walker.solutions.append(walker.x)
+            for fold_state in states:
+                fold_state.solutions.append(fold_state.x)
 
-    def solutions(self, counts: Array) -> list[Array]:
-        return next(walker.solutions for walker in self._walkers if walker.fold.counts is counts)
+    def solutions(self, counts: Array | None) -> list[Values]:
+        return next(fold_state.solutions for fold_state in self._states if fold_state.fold.counts is counts)
 
     def _solve(self) -> None:
-        moved, refused = self._walkers, list[_Walker]()
+        moved, refused = self._states, list[_FoldState]()
         for step in range(MOST_STEPS):
             stepping = [each for each in moved if not each.is_done(self._tol)]
             if not (trying := stepping + [each for each in refused if each.backs_off()]):
                 return
             if self._renews_hessians() or not step:
-                for each, hessian in zip(self._walkers, self._hessians, strict=True):
+                for each, hessian in zip(self._states, self._hessians, strict=True):
                     each.take_hessian(hessian)
             for each in stepping:
                 each.step()
             moved = self._try(trying)
             refused = [each for each in trying if each not in moved]
 
-    def _try(self, walkers: list[_Walker]) -> list[_Walker]:
+    def _try(self, states: list[_FoldState]) -> list[_FoldState]:
         """Evaluate these walkers' trials, and return those that have moved."""
         whole, moved = self._whole, []
         data = as_rows(whole.data.matrix), as_numbers(whole.examples.loss), whole.targets[:, 0]
         for team, masses in zip(self._teams, self._masses, strict=True):
-            if not any(each in walkers for each in team):
+            if not any(each in states for each in team):
                 continue
             found = lanes.evaluate(*data, masses, np.concatenate([each.trial for each in team], 1))
             for each, loss, gradient in zip(team, found.losses, found.gradients.T, strict=True):
-                if each in walkers and each.accepts(float(loss), gradient[:, None].copy()):
+                if each in states and each.accepts(float(loss), gradient[:, None].copy()):
                     moved.append(each)
             if team[0] in moved:
                 self._sample = found
@@ -176,34 +178,36 @@ class FoldsTogether:
             return False
         self._curvature = curvature
         curvature = curvature + _LEAST_CURVATURE * (curvature.sum() or 1.0) * whole.mass
-        counts = [walker.fold.counts for walker in self._walkers]
+        counts = [fold_state.fold.counts for fold_state in self._states]
         if self._is_partition:
             parts = [whole.data.gram(curvature * (each == 0)) for each in counts]
             sums = [sum(other for other in parts if other is not part) for part in parts]
         else:
             sums = [whole.data.gram(curvature * each) for each in counts]
-        self._hessians = [total / np.einsum("j,j", whole.mass, each) for total, each in zip(sums, counts, strict=True)]
+        self._hessians = [
+            total / np.einsum("j,j", whole.host_mass, each) for total, each in zip(sums, counts, strict=True)
+        ]
         return True
 
 
-class Proving(Shortcut):
-    """The shortcut for solutions that are at hand already. Several penalties share the two passes of a proof."""
+class SolvedFold(PathMethod):
+    """Hands out the solutions of one fold. Several penalties share the two passes of a certificate."""
 
-    def __init__(self, objective: Objective, penalties: list[Penalty], solutions: list[Array]) -> None:
+    def __init__(self, objective: Objective, penalties: list[Penalty], solutions: list[Values]) -> None:
         self.origin = origin_of(objective)
         self._penalties = penalties
         self._solutions = solutions
-        self._ready: dict[int, Proof] = {}
+        self._ready: dict[int, Certificate] = {}
 
-    def attempts(self, place: int, objective: Objective) -> Iterator[Proof]:
+    def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
         if place not in self._ready:
             places = range(place, min(place + LANES, len(self._penalties)))
-            objectives = [objective.but(penalty=self._penalties[each]) for each in places]
+            objectives = [objective.replace(penalty=self._penalties[each]) for each in places]
             solutions = self._solutions[places.start : places.stop]
             together = side_by_side(solutions)
             predictions = apart(objective.predict(together[:-1], together[-1]), len(places))
             parts = zip(objectives, solutions, predictions, strict=True)
             points = [each.evaluate(x[:-1], x[-1], scores) for each, x, scores in parts]
-            bounds, _ = bounds_together(objectives, [-point.derivative for point in points])
-            self._ready = dict(zip(places, map(Proof, points, bounds), strict=True))
+            certificates, _ = certify_together(objectives, points, [-point.derivative for point in points])
+            self._ready = dict(zip(places, certificates, strict=True))
         yield self._ready.pop(place)

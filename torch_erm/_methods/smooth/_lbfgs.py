@@ -5,28 +5,25 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..._core._objective import Objective, Start
-from ..._core._softmax import has_joint_hessian
-from ..._core._unpenalised import is_wide_open
+from ..._core._objective import Objective, Start, Trial
+from ..._core._unpenalised import is_underdetermined
 from ..._support import _arrays
 from ..._support._arrays import Values
 from ...losses._base import ignores_common_shift
 from .._costs import Costs
 from .._curvature import is_stale
-from .._line_search import Probe, search
+from .._line_search import Probe, wolfe_search
 from .._second_order import SecondOrder
-from ._lbfgs_memory import Pairs
-from ._preconditioners import Centring, Diagonal, Factored, Joint, Preconditioner, Whitened
+from ._lbfgs_memory import LBFGSMemory
+from ._preconditioners import Centring, Diagonal, Factored, Preconditioner, Whitened
 
 # The sample grows by this factor once the iterations have cost as much as the larger Hessian, and a few more.
 _GROWTH = 4
 _FREE_ITERATIONS = 5
-# A preconditioner is reviewed once the iterations have cost this share of a Hessian, or this many have had a diagonal.
-_REVIEW_SHARE = 1 / 3
+# A preconditioner is checked once the iterations have cost this share of a Hessian, or this many have had a diagonal.
+_SHARE_BEFORE_A_CHECK = 1 / 3
 _DIAGONAL_ITERATIONS = 8
 _OLDEST = 20
-_ITERATIONS_APART = 20
-_JOINT_HESSIANS = 4
 # A step far from 1 shows a poor model, as when a few examples have crossed a kink.
 _SHORTEST_GOOD_STEP = 0.5
 _LONGEST_GOOD_STEP = 2
@@ -41,7 +38,7 @@ class _Model:
     age: int = 0
 
 
-class QuasiNewton(SecondOrder):
+class PreconditionedLBFGS(SecondOrder):
     """Newton's method where the Hessian is cheap, diagonally scaled L-BFGS where it is out of reach, and all between.
 
     The preconditioner is a Hessian for each output, from a sample of rows that costs about as much as an iteration.
@@ -53,25 +50,24 @@ class QuasiNewton(SecondOrder):
         self._seed = seed
         self._costs = costs = Costs.of(objective)
         # With 0 rows, only the diagonal is used.
-        self._stays_in_span = is_wide_open(objective)
+        self._stays_in_span = is_underdetermined(objective)
         self._rows = costs.first_rows if costs.affords_hessians and not self._stays_in_span else 0.0
         self._rows = costs.num_rows if self._rows and objective.knows_gram else self._rows
         self._ridge = objective.zeros(len(self.x), 1)
         self._ridge[:-1] = objective.penalty.strong_convexity
-        self._pairs = Pairs(self.x)
+        self._pairs = LBFGSMemory(self.x)
         self._previous: tuple[Values, Values] | None = None
         self._model: _Model | None = None
         # The cost of the iterations since the sample last grew.
         self._effort = 0.0
         self._last_length = 1.0
-        self._is_joint = False
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "rows": self._rows}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._rows = state.get("rows", self._rows)
+        self._rows = state["rows"]
 
     def _loss_has_changed(self) -> None:
         self._previous = None
@@ -81,7 +77,7 @@ class QuasiNewton(SecondOrder):
         if self._previous is not None:
             self._pairs.add(self.x - self._previous[0], gradient - self._previous[1])
         self._previous = self.x, gradient
-        preconditioner = self._reviewed_model().preconditioner
+        preconditioner = self._current_model().preconditioner
         direction = self._pairs.apply(
             self._centred(-gradient), lambda vector: self._centred(preconditioner(vector)), rescale=not self._rows
         )
@@ -101,15 +97,10 @@ class QuasiNewton(SecondOrder):
         self._previous = self._model = None
         self._effort = 0.0
 
-    def _reviewed_model(self) -> _Model:
+    def _current_model(self) -> _Model:
         if self._stays_in_span:
-            self._model = self._model or _Model(Centring(self.objective), None)
+            self._model = self._model or _Model(Centring(self.objective), self.objective.mass)
             return self._model
-        if self._is_time_to_couple():
-            self._is_joint = True
-            self._costs = self._costs.jointly(len(self.x.reshape(-1)))
-            self._rows = self._costs.num_rows
-            self._start_afresh()
         costs, model, rows = self._costs, self._model, self._rows
         if model is None:
             return self._new_model(self._curvature(self._here()))
@@ -117,7 +108,7 @@ class QuasiNewton(SecondOrder):
         self._effort += costs.iteration
         more = min(_GROWTH * rows or costs.fewest_rows, costs.num_rows)
         grows = more > rows and self._effort > _FREE_ITERATIONS * costs.iteration + costs.hessian(more)
-        price = _REVIEW_SHARE * costs.hessian(rows) if rows else _DIAGONAL_ITERATIONS * costs.iteration
+        price = _SHARE_BEFORE_A_CHECK * costs.hessian(rows) if rows else _DIAGONAL_ITERATIONS * costs.iteration
         if not grows and (self.objective.loss.has_constant_curvature or model.age * costs.iteration < price):
             return model
         curvature = self._curvature(self._here())
@@ -130,19 +121,9 @@ class QuasiNewton(SecondOrder):
             self._effort = 0.0
         return self._new_model(curvature) if grows or stale or model.age >= _OLDEST else model
 
-    def _is_time_to_couple(self) -> bool:
-        """Tell whether the softmax's classes, taken apart, have cost several of their joint Hessians."""
-        objective = self.objective
-        if self._is_joint or self.iterations < _ITERATIONS_APART or not has_joint_hessian(objective, objective.data):
-            return False
-        joint = self._costs.jointly(len(self.x.reshape(-1)))
-        return self.iterations * joint.iteration > _JOINT_HESSIANS * joint.hessian(joint.num_rows)
-
     def _new_model(self, curvature: Values) -> _Model:
         preconditioner: Preconditioner
-        if self._is_joint:
-            preconditioner = Joint(self.objective, curvature, self._here().derivative)
-        elif self._rows >= self._costs.num_rows and self.objective.has_free_weights:
+        if self._rows >= self._costs.num_rows and self.objective.has_free_weights:
             preconditioner = Whitened(self.objective, curvature)
         elif self._rows:
             share = self._rows / self._costs.num_rows
@@ -165,12 +146,12 @@ class QuasiNewton(SecondOrder):
         linear = ridge * _arrays.dot(direction[:-1], self.x[:-1])
         quadratic = ridge * _arrays.dot(direction[:-1], direction[:-1])
 
-        def probe_at(length: float) -> Probe:
+        def probe_at(length: float) -> Probe[Trial]:
             trial, slope = self._try_along(here, change, length)
             rise = trial.loss - here.loss + length * (linear + length * quadratic / 2)
             return Probe(length, rise, slope + linear + length * quadratic, trial)
 
-        best = search(probe_at, first_slope, noise=1e-14 * abs(here.loss))
+        best = wolfe_search(probe_at, first_slope, noise=1e-14 * abs(here.loss))
         if best is not None:
             self._move_to(self.x + best.length * direction, best.trial)
             self._last_length = best.length

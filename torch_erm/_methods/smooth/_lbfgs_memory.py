@@ -12,7 +12,7 @@ from ..._support._arrays import Values
 _MOST_PAIRS = 12
 
 
-class Pairs:
+class LBFGSMemory:
     """The latest steps, and the changes in the gradient that they made."""
 
     def __init__(self, model: Values) -> None:

@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 
 from ..._core._objective import Objective
-from ..._core._softmax import joint_hessian, with_shared_shifts_curved
 from ..._core._unpenalised import Columns
 from ..._support import _arrays
 from ..._support._arrays import Values
@@ -87,25 +86,6 @@ class Centring:
     def __call__(self, vector: Values) -> Values:
         of_weight = self._scale * (vector[:-1] - self._means * vector[-1])
         return _arrays.stack_bias(of_weight, vector[-1] - (self._means * of_weight).sum(0))
-
-
-class Joint:
-    """The softmax's whole Hessian."""
-
-    def __init__(self, objective: Objective, curvature: Values, derivative: Values) -> None:
-        width = objective.data.width + 1
-        hessian = _arrays.to_host(joint_hessian(objective, objective.data, derivative, curvature))
-        hessian = with_shared_shifts_curved(hessian, np.ones(width, dtype=bool))
-        for diagonal in np.split(_arrays.diagonal_of(hessian), objective.num_outputs):
-            _add_penalty(objective, diagonal)
-        self._fitted = np.flatnonzero((np.arange(len(hessian)) % width < width - 1) | objective.fit_intercept)
-        self._factor = _arrays.cholesky(hessian[self._fitted].take(self._fitted, 1))
-
-    def __call__(self, vector: Values) -> Values:
-        result = np.zeros(vector.shape[::-1])
-        right = _arrays.to_host(vector).T.ravel()[self._fitted]
-        result.flat[self._fitted] = _arrays.cholesky_solve(self._factor, right)
-        return _arrays.like(vector, result.T.copy())
 
 
 def _add_penalty(objective: Objective, diagonal: Values) -> Values:

@@ -12,8 +12,9 @@ from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE, add_upper_product, mirror
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
-from ..._core._objective import Objective
-from ...data._blocks import spans_of
+from .._support._arrays import to_host
+from ..data._blocks import spans_of
+from ._objective import Objective
 
 # A block of rows has about this many entries, and so stays in the cache for its second product.
 _BLOCK = 1 << 18
@@ -62,19 +63,19 @@ def sums_of(objective: Objective, rows: Array | None = None, dtype: torch.dtype 
 
 
 def _by_entries(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
-    mass, targets = objective.host_mass, objective.targets
+    mass, targets = objective.host_mass, to_host(objective.targets)
     if rows is not None:
         mass = mass * np.bincount(rows, minlength=len(mass))
     counted, weighted = np.flatnonzero(mass), mass[:, None] * targets
-    gram = objective.data.own_gram(counted, mass[counted])
-    return gram, objective.data.moments(weighted), np.einsum("jc,jc->c", weighted, targets), len(counted)
+    gram = to_host(objective.data.own_gram(counted, mass[counted]))
+    return gram, to_host(objective.data.moments(weighted)), np.einsum("jc,jc->c", weighted, targets), len(counted)
 
 
 def _by_tiles(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
     d, k = objective.data.width, objective.num_outputs
-    mass = objective.mass if rows is None else objective.mass[rows]
+    mass = objective.host_mass if rows is None else objective.host_mass[rows]
     rows = np.arange(objective.num_examples) if rows is None else rows
-    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, mass, objective.targets)
+    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, mass, to_host(objective.targets))
     own = np.append(np.arange(d), d + k)
     return whole[own].take(own, 1), whole[own, d:-1], whole.diagonal()[d:-1], tiles.ROWS + len(rows) // tiles.ROWS
 

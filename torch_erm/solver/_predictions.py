@@ -8,27 +8,30 @@ from __future__ import annotations
 
 import math
 
-from .._certificate._duality import LENIENCE
-from .._core._objective import Objective, Point
+from .._certificate._gap import LENIENCE
+from .._core._objective import Evaluation, Objective, Point, Summary
 from .._support import _arrays
 
 
-def gap_decides(objective: Objective, point: Point, gap: float, tol: float) -> bool:
+def gap_bounds_predictions(objective: Objective, point: Evaluation, gap: float, tol: float) -> bool:
     """Tell whether the gap alone shows the predictions to be right, the intercept's part in them included."""
     return gap <= LENIENCE * tol * _part_of_scores(objective, point)
 
 
-def weights_are_settled(objective: Objective, point: Point, gap: float, tol: float) -> bool:
-    """Tell the same of a point whose intercept is the best for its weights, or of one from blocks of rows."""
+def predictions_have_converged(objective: Objective, point: Evaluation, gap: float, tol: float) -> bool:
+    """Return whether the predictions are accurate, and not only the objective.
+
+    The intercept of a ``Point`` must already be optimal for its weights. That of a ``Summary`` is checked here.
+    """
     ridge = objective.penalty.strong_convexity
     size = _part_of_scores(objective, point) + ridge * _arrays.dot(point.weight, point.weight) / 2
-    if point.summary is None and gap <= LENIENCE * tol * size:
+    if isinstance(point, Point) and gap <= LENIENCE * tol * size:
         return True
     # 1/n, for examples of equal weight.
     share = objective.ranks.sum(_arrays.dot(objective.mass, objective.mass))
     if objective.loss.needs_smoothing:
-        # A kink has no gradient to go by, and its optimum may have no weights at all. So the measure is the part that
-        # they would have with labels of pure noise.
+        # A non-smooth loss has no gradient to go by, and its optimum may have no weights at all. So the measure is
+        # the part that they would have with labels of pure noise.
         by_chance = objective.mean_squared_norm * share * point.objective / (4 * ridge) if ridge else math.inf
         return gap <= LENIENCE * tol * by_chance
     # The gradient resolves what the objective cannot. Each entry has to be far below its standard error.
@@ -36,7 +39,7 @@ def weights_are_settled(objective: Objective, point: Point, gap: float, tol: flo
     violation = objective.penalty.violation(point.weight, gradient[:-1])
     mean_square = objective.mean_square_derivative(point) / objective.num_outputs
     allowed = max(tol / LENIENCE, (64 * objective.epsilon) ** 2 / share)
-    if point.summary is not None and float((gradient[-1] ** 2).max()) > allowed * mean_square * share:
+    if isinstance(point, Summary) and float((gradient[-1] ** 2).max()) > allowed * mean_square * share:
         return False
     if not violation.any():
         return True
@@ -44,10 +47,10 @@ def weights_are_settled(objective: Objective, point: Point, gap: float, tol: flo
     return bool(((violation**2 <= allowed * variances) | (variances == 0)).all())
 
 
-def _part_of_scores(objective: Objective, point: Point) -> float:
-    """Return how much the loss bends between the predictions and their mean, without subtracting two losses."""
-    if point.summary is not None:
-        return point.summary.part_of_scores
+def _part_of_scores(objective: Objective, point: Evaluation) -> float:
+    """Return the part of the loss that lies between the predictions and their mean, without subtracting two losses."""
+    if isinstance(point, Summary):
+        return point.part_of_scores
     mean = objective.mean(point.predictions) * objective.fit_intercept
     scores = point.predictions - mean
     at_mean = objective.terms.evaluate(_arrays.namespace(scores).zeros_like(scores) + mean)[1]
