@@ -108,13 +108,13 @@ def workloads() -> Iterator[Workload]:
             yield Workload(f"imdb {loss} l2={factor}/n", functools.partial(_with_options, imdb, loss, factor))
     yield Workload("fashion multinomial l2=1/n +b", functools.partial(_with_options, fashion_mnist, "multinomial", 1))
     for n, d, k in ((100_000, 100, 1), (100, 20_000, 1), (10_000, 500, 300)):
-        yield Workload(f"ridge {n:,} × {d:,}{f', {k} targets' * (k > 1)} +b", functools.partial(_ridge, n, d, k))
+        yield Workload(f"ridge {n:,} × {d:,}{f', {k} targets' * (k > 1)} +b", functools.partial(ridge_data, n, d, k))
     for power in (7, 8):
         load = functools.partial(_with_options, functools.partial(text_like, 10**power), "logistic", 1)
         yield Workload(f"text-1e{power} logistic l2=1/n", load)
 
 
-def _ridge(n: int, d: int, k: int) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+def ridge_data(n: int, d: int, k: int) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """Columns that share a factor, and targets that are half noise."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, d)) + rng.standard_normal((n, 1))

@@ -16,6 +16,8 @@ from .vectors import LANES, aligned_zeros, filled_lanes, load_lanes, plus_scaled
 # Rows are taken so many at a time, which stay in the cache from their predictions to their part in the gradient.
 _ROWS = 32
 _WORK_FOR_A_ROW = 40
+# Beyond this prediction, an example of weight 0 gets another: its Poisson loss could be infinite, and the product NaN.
+_OVERFLOWING = 30
 
 
 class Models(NamedTuple):
@@ -155,8 +157,6 @@ def _to_slopes(terms: Any, loss: Loss, mass: Array, room: Any, losses: Array) ->
     use_widest_vectors()
     z, y, slopes = room
     for at in range(unsigned(len(mass))):
-        # An example that a fold holds out must not overflow its loss.
-        z[at] = z[at] if mass[at] > 0 else 0.0
         value, slopes[at] = terms(loss, z[at], y[at])
         losses[at] += mass[at] * value
         y[at] = mass[at] * slopes[at]
@@ -179,6 +179,8 @@ def _evaluate(X: Rows, data: Any, weights: Array, room: Any, results: Any, start
         if loss[0] == LOGISTIC:
             _to_slopes(logistic_terms, loss, mass, room, losses)
         elif loss[0] == POISSON:
+            for at in range(unsigned(len(mass))):
+                z[at] = 0.0 if mass[at] == 0 and z[at] > _OVERFLOWING else z[at]
             _to_slopes(poisson_terms, loss, mass, room, losses)
         else:
             _to_slopes(piecewise_terms, loss, mass, room, losses)
