@@ -30,7 +30,7 @@ class Plain:
             self.targets = y.reshape(n, -1).astype(float)
         else:
             self.targets = 2.0 * y - 1 if y.ndim == 2 else plain.targets_of(y, loss)
-        self.mass = np.full(n, 1 / n) if sample_weight is None else sample_weight / np.sum(sample_weight)
+        self.sample_weight = np.full(n, 1 / n) if sample_weight is None else sample_weight / np.sum(sample_weight)
         self.offset = np.reshape(extras.get("offset", np.zeros(n)), (n, -1))
         self.l1, self.l2 = np.outer([l1, l2], extras.get("penalty_weight", np.ones(d)))
         ends = zip(extras.get("box", (None, None)), (-np.inf, np.inf), strict=True)
@@ -47,7 +47,9 @@ class Plain:
             of_l1 = (self.l1 * np.abs(weight)).sum()
         else:
             of_l1 = np.sqrt(self.members @ ((self.l1 * weight) ** 2).sum(0)).sum()
-        return self.mass @ FORMULAS[self.loss](z, self.targets).sum(1) + (self.l2 * weight**2).sum() / 2 + of_l1
+        return (
+            self.sample_weight @ FORMULAS[self.loss](z, self.targets).sum(1) + (self.l2 * weight**2).sum() / 2 + of_l1
+        )
 
     def optimum(self):
         """Return the objective at a point that is all but optimal. Kinks are rounded off less and less."""
@@ -68,7 +70,7 @@ class Plain:
 
         def losses(z):
             own = ROUNDED[self.loss](z, self.targets, width) if self.loss in ROUNDED else None
-            return self.mass * (FORMULAS[self.loss](z, self.targets) if own is None else own).sum(1)
+            return self.sample_weight * (FORMULAS[self.loss](z, self.targets) if own is None else own).sum(1)
 
         step = step if self.loss in ROUNDED else 1e-6
         slopes = np.stack([(losses(z + move) - losses(z - move)) / (2 * step) for move in step * np.eye(k)])

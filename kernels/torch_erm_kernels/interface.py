@@ -86,17 +86,21 @@ class LossSpec(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """The data term ``sum_j mass[j] * loss(x_j w + b, targets[j])``. Classes are coded ±1, or one-hot for softmax."""
+    """The data term ``sum_j sample_weight[j] * loss(x_j w + b, targets[j])``. Classes are ±1, or one-hot for softmax."""
 
     matrix: Matrix
     targets: Tensor
-    mass: Tensor
+    sample_weight: Tensor
     # The reference back end also takes its own ``Formulas``, for a loss that has no number.
     loss: Any
 
+    @property
+    def mass(self) -> Tensor:
+        return self.sample_weight
+
 
 class LossTerms(NamedTuple):
-    """The mass-weighted sum of the losses, and each example's own derivative."""
+    """The weighted sum of the losses, and each example's own derivative."""
 
     total: Tensor
     derivative: Tensor
@@ -143,7 +147,7 @@ class Batches(NamedTuple):
 
 
 class SdcaState(NamedTuple):
-    """What SDCA changes. ``anchor`` is ``Xᵀ(mass * duals) / l2``; the weight is its soft threshold."""
+    """What SDCA changes. ``anchor`` is ``Xᵀ(sample_weight * duals) / l2``; the weight is its soft threshold."""
 
     duals: Tensor
     anchor: Tensor
@@ -151,7 +155,7 @@ class SdcaState(NamedTuple):
 
 
 class SdcaSettings(NamedTuple):
-    """A dual change ``Δ`` moves the anchor by ``scale * mass * Δ * x``, and the bias as if ``x`` were ``bias_scale``.
+    """A dual change ``Δ`` moves the anchor by ``scale * sample_weight * Δ * x``; the bias has ``x = bias_scale``.
 
     ``curvature[j]`` weighs the quadratic term of example ``j``'s step, and ``damping`` shortens the step.
     """
@@ -166,7 +170,7 @@ class SdcaSettings(NamedTuple):
 class DfsdcaState(NamedTuple):
     """What dfSDCA changes. After ``t`` steps the weight is ``anchor + (1 - theta)**t * offset``.
 
-    ``bias_memory`` is ``-sum(mass * duals)``. ``residue_norms`` receives the size of each visited example's residue.
+    ``bias_memory`` is ``-sum(sample_weight * duals)``. ``residue_norms`` receives each visited example's residue norm.
     """
 
     duals: Tensor
@@ -198,7 +202,7 @@ class Backend(Protocol):
         """Evaluate the loss and its derivative on every example."""
 
     def conjugate_total(self, examples: Examples, duals: Tensor) -> Tensor:
-        """Return ``sum_j mass[j] * conjugate(-duals[j])`` for duals inside the conjugate's domain."""
+        """Return ``sum_j sample_weight[j] * conjugate(-duals[j])`` for duals inside the conjugate's domain."""
 
     def sdca_steps(self, examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
         """Take one SDCA step for each batch. An example that a batch repeats moves once."""

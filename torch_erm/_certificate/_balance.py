@@ -34,7 +34,7 @@ def _balance(objective: Objective, duals: Values) -> Values:
     positive = duals.clip(min=0)
     negative = positive - duals
     up, down = objective.ranks.sum(
-        xp.stack([_arrays.weighted_sum(objective.mass, part) for part in (positive, negative)])
+        xp.stack([_arrays.weighted_sum(objective.sample_weight, part) for part in (positive, negative)])
     )
     common = xp.minimum(up, down)
     positive *= common / (up + (up == 0))
@@ -45,7 +45,7 @@ def _balance(objective: Objective, duals: Values) -> Values:
 
 def _balance_classes(objective: Objective, duals: Values) -> Values:
     """Make the softmax duals sum to zero by shrinking each class's rows by a factor of its own."""
-    targets, weighted = objective.target_tensor, _arrays.as_tensor(objective.mass[:, None] * duals)
+    targets, weighted = objective.target_tensor, _arrays.as_tensor(objective.sample_weight[:, None] * duals)
     factors = class_factors(objective.ranks.sum(targets.T @ weighted))
     return duals * objective.own(targets @ _arrays.like(targets, factors))[:, None]  # type: ignore[no-any-return]
 

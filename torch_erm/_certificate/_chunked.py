@@ -31,7 +31,9 @@ def certify_in_chunks(objective: Objective, weight: Values, bias: Values, precis
         return Certificate(summarised(objective, weight, bias), trivial_bound(objective))
     duals = _Duals(objective, precision)
     point = summarised(objective, weight, bias, duals.take)
-    return Certificate(point, Bound(duals.bound(as_rows_of_outputs(weight, bias, objective.mass_tensor.dtype))))
+    return Certificate(
+        point, Bound(duals.bound(as_rows_of_outputs(weight, bias, objective.sample_weight_tensor.dtype)))
+    )
 
 
 class _BySign:
@@ -39,7 +41,7 @@ class _BySign:
 
     def __init__(self, reader: ChunkReader) -> None:
         self._reader = reader
-        self._sums = reader.objective.mass_tensor.new_zeros(2, reader.objective.num_outputs)
+        self._sums = reader.objective.sample_weight_tensor.new_zeros(2, reader.objective.num_outputs)
 
     def feasible(self, span: slice, duals: Tensor) -> Tensor:
         return self._reader.formulas.feasible(duals, self._reader.targets(span))
@@ -64,7 +66,7 @@ class _ByClass:
         objective = reader.objective
         self._ranks = objective.ranks
         self._labels = labels[:, None]
-        self._sums = objective.mass_tensor.new_zeros(2, objective.num_outputs, objective.num_outputs)
+        self._sums = objective.sample_weight_tensor.new_zeros(2, objective.num_outputs, objective.num_outputs)
 
     def feasible(self, span: slice, duals: Tensor) -> Tensor:
         # The other classes' chances are at least 0. They may sum to at most 1, which their own class then makes up for.
@@ -92,7 +94,7 @@ class _ByClass:
 class _Duals:
     def __init__(self, objective: Objective, precision: torch.dtype) -> None:
         self._objective = objective
-        self._reader = reader = ChunkReader(objective, objective.mass_tensor.dtype)
+        self._reader = reader = ChunkReader(objective, objective.sample_weight_tensor.dtype)
         self._precision = precision
         size = objective.num_examples * objective.num_outputs * precision.itemsize
         self._kept: list[Tensor] | None = (
@@ -107,7 +109,7 @@ class _Duals:
             self._kept.append(rounded)
         if self._objective.fit_intercept:
             duals = self._feasible(span, rounded)
-            self._balance.count(span, duals * self._objective.mass_tensor[span, None], duals)
+            self._balance.count(span, duals * self._objective.sample_weight_tensor[span, None], duals)
 
     def bound(self, x: Tensor) -> float:
         objective, reader = self._objective, self._reader
@@ -123,15 +125,15 @@ class _Duals:
             by_example[1, span] = duals.abs().sum(1)
             reader.add_moments(moments, span, block, duals)
         moments = reader.completed(moments)
-        sums = objective.ranks.sum((by_example * objective.mass_tensor).sum(1))
+        sums = objective.ranks.sum((by_example * objective.sample_weight_tensor).sum(1))
         conjugate, size, imbalance = torch.cat([sums, moments[:, -1].abs().sum(0, keepdim=True)]).tolist()
         if not imbalance <= max(_BALANCED, 64 * objective.epsilon) * size:
             return objective.floor
-        slope = objective.own(moments[:, :-1].T)
-        scale = objective.penalty.feasible_scale(slope)
+        correlation = objective.own(moments[:, :-1].T)
+        scale = objective.penalty.feasible_scale(correlation)
         # The conjugate is convex, and at 0 it is at most minus the floor.
         height = -conjugate if scale == 1 else -scale * conjugate + (1 - scale) * objective.floor
-        return at_least_floor(objective, height - objective.penalty.conjugate(scale * slope))
+        return at_least_floor(objective, height - objective.penalty.conjugate(scale * correlation))
 
     def _feasible(self, span: slice, derivative: Tensor) -> Tensor:
         return self._balance.feasible(span, derivative.to(self._reader.dtype, copy=True).neg_())

@@ -52,29 +52,29 @@ def trivial_bound(objective: Objective) -> Bound:
     return Bound(objective.floor if is_certifiable(objective) else -math.inf)
 
 
-def dual_objective(objective: Objective, duals: Values, slope: Values) -> float:
+def dual_objective(objective: Objective, duals: Values, correlation: Values) -> float:
     """Return the dual objective, given ``slope = correlation(duals)``.
 
     It is a lower bound if the duals lie in their domain and, where there is an intercept, sum to zero.
     """
-    scale = objective.penalty.feasible_scale(slope)
+    scale = objective.penalty.feasible_scale(correlation)
     if scale < 1:
-        duals, slope = scale * duals, scale * slope
-    return at_least_floor(objective, -objective.conjugate_total(duals) - objective.penalty.conjugate(slope))
+        duals, correlation = scale * duals, scale * correlation
+    return at_least_floor(objective, -objective.conjugate_total(duals) - objective.penalty.conjugate(correlation))
 
 
 def implied_duals(objective: Objective, point: Point) -> tuple[Values, Values]:
     """Return the dual values that a point implies, shrunk as far as improves the bound, and their correlation."""
     duals = -point.derivative
-    slope = objective.correlation(duals)
+    correlation = objective.correlation(duals)
 
     def loss(exponent: float) -> float:
         scale = 2.0**exponent
-        return objective.conjugate_total(scale * duals) + objective.penalty.conjugate(scale * slope)
+        return objective.conjugate_total(scale * duals) + objective.penalty.conjugate(scale * correlation)
 
     best = scipy.optimize.minimize_scalar(loss, bounds=(_LEAST_EXPONENT, 0), options={"xatol": 0.1}).x
     scale = 1.0 if loss(0) <= loss(best) else 2.0**best
-    return scale * duals, scale * slope
+    return scale * duals, scale * correlation
 
 
 def at_least_floor(objective: Objective, bound: float) -> float:

@@ -121,16 +121,16 @@ def _newton_bound(objective: Objective, point: Point, gradient: Values, curvatur
     wanted[:, :-1] -= penalty.l2 * step[:, :-1]
     wanted -= newton.is_whole * wanted.mean(0)
     duals = balanced(objective, _moved_duals(objective, data, point, curvature, step))
-    slope = _arrays.to_host(objective.correlation(duals))
-    left = (_chosen(slope, features, 0.0) - wanted) * newton.is_free
+    correlation = _arrays.to_host(objective.correlation(duals))
+    left = (_chosen(correlation, features, 0.0) - wanted) * newton.is_free
     decrement = math.sqrt(abs(float((left * newton.solve(left)).sum())))
     charge = 0.0
     if newton.is_regular and decrement <= _NEGLIGIBLE * math.sqrt(abs(point.objective)):
         # By Cauchy-Schwarz, that last step moves no other column's slope by more than this.
-        slope = slope + np.sign(slope) * decrement * np.sqrt(squares)
-        slope[features] = np.where(newton.is_free, wanted, _chosen(slope, features, 0.0))[:, :-1].T
+        correlation = correlation + np.sign(correlation) * decrement * np.sqrt(squares)
+        correlation[features] = np.where(newton.is_free, wanted, _chosen(correlation, features, 0.0))[:, :-1].T
         charge = decrement**2 + float(np.abs(left * x).sum())
-    return Bound(dual_objective(objective, duals, objective.own(slope)) - charge, duals)
+    return Bound(dual_objective(objective, duals, objective.own(correlation)) - charge, duals)
 
 
 def _chosen(by_feature: Array, features: Array, of_bias: Array | float) -> Array:
@@ -151,4 +151,4 @@ def _moved_duals(objective: Objective, data: Operator, point: Point, curvature: 
     change = objective.predict(rows[:-1], rows[-1], data)
     if objective.loss.couples_outputs:
         return curvature_times(objective, point.derivative, change) - point.derivative
-    return change * (curvature / (objective.mass + (objective.mass == 0))).T - point.derivative  # type: ignore[no-any-return]
+    return change * (curvature / (objective.sample_weight + (objective.sample_weight == 0))).T - point.derivative  # type: ignore[no-any-return]

@@ -36,7 +36,7 @@ _FAR = 0.5
 
 
 class Optimum(enum.Enum):
-    """What a proof has found out about the weights that attain its bound. Of several outputs, the last kind counts."""
+    """What a certificate has found of the weights that attain its bound. Of several outputs, the last counts."""
 
     UNIQUE = enum.auto()
     UNKNOWN = enum.auto()
@@ -76,11 +76,11 @@ def projected_duals(objective: Objective, point: Point, duals: Values) -> Projec
                 break
         if has_left:
             continue
-        slope = moments[:-1]
-        if not (is_pulled := ((rises & (slope > 0)) | (falls & (slope < 0))) & ~chosen).any():
+        correlation = moments[:-1]
+        if not (is_pulled := ((rises & (correlation > 0)) | (falls & (correlation < 0))) & ~chosen).any():
             if charge == math.inf:
                 break
-            return ProjectedDuals(duals, objective.own(slope * ~chosen), charge, newton.optimum())
+            return ProjectedDuals(duals, objective.own(correlation * ~chosen), charge, newton.optimum())
         chosen = chosen | is_pulled
     return None
 
@@ -139,15 +139,15 @@ class _Newton:
 
     def change(self, moments: Array) -> Values:
         """Return what to take off dual values that have these products with all columns and the constant."""
-        objective, mass = self._objective, self._objective.mass
+        objective, sample_weight = self._objective, self._objective.sample_weight
         right = moments[np.append(self._columns.features, -1)]
         step = np.zeros(right.shape)
         for system in self._systems:
             step[self._entries(system)] = system.whitening.solve(right[self._entries(system)])
         moves = self._columns.times(step)
         if self._is_joint:
-            return curvature_times(objective, self._derivative, moves) * (mass > 0)[:, None]  # type: ignore[no-any-return]
-        return moves * (self._curvature / (mass + (mass == 0))).T  # type: ignore[no-any-return]
+            return curvature_times(objective, self._derivative, moves) * (sample_weight > 0)[:, None]  # type: ignore[no-any-return]
+        return moves * (self._curvature / (sample_weight + (sample_weight == 0))).T  # type: ignore[no-any-return]
 
     def decrement(self, moments: Array) -> float:
         """Return the length of the step that these products call for, in the Hessian's norm."""
@@ -190,9 +190,9 @@ class _Newton:
     def _curvature_at(self, duals: Values, is_held: Values) -> Values:
         objective = self._objective
         if objective.loss.needs_smoothing:
-            # A kink has none, but any will do. The room in its domain keeps each value inside.
+            # A non-smooth loss has none, but any will do. The slack in its domain keeps each value inside.
             low, high = (objective.terms.feasible(duals + far) for far in (-1e30, 1e30))
-            curvature = _arrays.namespace(duals).minimum(duals - low, high - duals).T * objective.mass
+            curvature = _arrays.namespace(duals).minimum(duals - low, high - duals).T * objective.sample_weight
             curvature /= objective.residual_size
         else:
             curvature = objective.curvatures(self._point.predictions, self._derivative)

@@ -19,8 +19,8 @@ def tangent_bound(objective: Objective, point: Point) -> float:
     shares: list[Values] = [objective.zeros(objective.num_outputs) + 1]
     if objective.fit_intercept:
         slope = objective.mean(point.derivative)
-        bend = objective.ranks.sum(objective.curvatures(point.predictions, point.derivative).sum(1))
-        width = abs(slope) / (bend + (bend == 0)) + objective.epsilon * (1 + abs(point.bias))
+        curvature = objective.ranks.sum(objective.curvatures(point.predictions, point.derivative).sum(1))
+        width = abs(slope) / (curvature + (curvature == 0)) + objective.epsilon * (1 + abs(point.bias))
         ends = bracket(objective, point, 0 * slope, width)
         tangents = [_tangent(objective, point.predictions + shift) for shift in ends]
         below, above = (objective.mean(derivative) for derivative, _ in tangents)

@@ -21,7 +21,7 @@ _IN_CACHE = 1 << 20
 _LARGE = 1 << 25
 # A matrix product runs slowly on fewer rows.
 _FEWEST_ROWS = 256
-# The blocks take at most this share of the room, and a number in one needs this many bytes, with its temporaries.
+# The blocks take at most this share of the memory, and a number in one needs this many bytes, with its temporaries.
 _SHARE_OF_MEMORY = 1 / 4
 _BYTES_FOR_A_NUMBER = 64
 # Smaller derivatives would bring denormal numbers into the products, which then take many times as long.
@@ -50,9 +50,11 @@ class ChunkReader:
         self.dtype = dtype
         self.formulas = formulas_of(objective.loss)
         self.rows_at_a_time = _rows_at_a_time(objective)
-        # Masses of about 1 spare a product where they are equal, and keep small derivatives from being denormal.
-        self._heaviest = float(objective.host_mass.max(initial=0)) or 1.0
-        self._factors = (objective.mass_tensor / self._heaviest).to(dtype)[:, None] if objective.is_weighted else None
+        # Factors of about 1 spare a product where they are equal, and keep small derivatives from being denormal.
+        self._heaviest = float(objective.host_sample_weight.max(initial=0)) or 1.0
+        self._factors = (
+            (objective.sample_weight_tensor / self._heaviest).to(dtype)[:, None] if objective.is_weighted else None
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
         for span in spans_of(self.objective.num_examples, self.rows_at_a_time):
@@ -79,11 +81,11 @@ class ChunkReader:
             chances = logs.clamp_(min=float(np.log(negligible))).exp_()
             return -of_label, chances.scatter_(1, own, of_label.expm1())
         targets = self.targets(span)
-        slopes = torch.nn.functional.hardshrink(self.formulas.derivative(predictions, targets), negligible)
-        return self.formulas.value(predictions, targets), slopes
+        derivatives = torch.nn.functional.hardshrink(self.formulas.derivative(predictions, targets), negligible)
+        return self.formulas.value(predictions, targets), derivatives
 
     def add_moments(self, total: Tensor, span: slice, block: Block, coefficients: Tensor) -> None:
-        """Add the block's share of ``Σ_j mass_j coefficients_j a_jᵀ``, which ``completed`` finishes."""
+        """Add the block's share of ``Σ_j s_j coefficients_j a_jᵀ``, which ``completed`` finishes."""
         weighted = coefficients if self._factors is None else coefficients * self._factors[span]
         block.add_transposed_times(total[:, :-1], weighted)
         if self.objective.fit_intercept:
@@ -107,10 +109,10 @@ def evaluated(objective: Objective, weight: Values, bias: Values) -> Evaluation:
 def summarised(objective: Objective, weight: Values, bias: Values, visit: Visitor | None = None) -> Summary:
     """Work the objective out in one chunked pass. ``visit`` sees each chunk with its derivatives."""
     weight, bias = objective.own_start(Start(weight, bias))
-    reader, mass = ChunkReader(objective, objective.mass_tensor.dtype), objective.mass_tensor
+    reader, sample_weight = ChunkReader(objective, objective.sample_weight_tensor.dtype), objective.sample_weight_tensor
     x = as_rows_of_outputs(weight, bias, reader.dtype)
     predict, every = reader.predictor(x), max(1, objective.num_examples // _FEW_EXAMPLES)
-    by_example, few = mass.new_empty(3, len(mass)), []
+    by_example, few = sample_weight.new_empty(3, len(sample_weight)), []
     for span, block in reader.blocks():
         predictions = predict(block)
         losses, derivative = reader.terms(span, predictions)
@@ -121,21 +123,21 @@ def summarised(objective: Objective, weight: Values, bias: Values, visit: Visito
         if visit is not None:
             visit(span, block, derivative)
     part = _part_of_scores(reader, every, *map(torch.cat, zip(*few, strict=True)))
-    sums = objective.ranks.sum(torch.cat([(by_example * mass).sum(1), part]))
-    loss, outputs, slopes, bend, counted = sums.tolist()
+    sums = objective.ranks.sum(torch.cat([(by_example * sample_weight).sum(1), part]))
+    loss, outputs, derivatives, curvature, counted = sums.tolist()
     gradient = functools.cache(functools.partial(_gradient, reader, x))
     value = loss + objective.penalty.value(weight)
-    return Summary(weight, bias, value, outputs, slopes, abs(bend) / 2 / (counted or 1.0), gradient)
+    return Summary(weight, bias, value, outputs, derivatives, abs(curvature) / 2 / (counted or 1.0), gradient)
 
 
 def _part_of_scores(reader: ChunkReader, every: int, predictions: Tensor, derivative: Tensor) -> Tensor:
-    """Return how much the loss bends between some predictions and their mean, and those examples' mass."""
+    """Return how much the loss is curved between some predictions and their mean, and those examples' sample weight."""
     objective, span = reader.objective, slice(None, None, every)
-    mass = objective.mass_tensor[span]
-    total = objective.ranks.sum(torch.cat([mass @ predictions, mass.sum(0, keepdim=True)]))
+    sample_weight = objective.sample_weight_tensor[span]
+    total = objective.ranks.sum(torch.cat([sample_weight @ predictions, sample_weight.sum(0, keepdim=True)]))
     mean = total[:-1] / total[-1].clamp(min=1e-30) * objective.fit_intercept
     at_mean = reader.terms(span, mean.expand_as(predictions))[1]
-    return torch.stack([mass @ ((derivative - at_mean) * (predictions - mean)).sum(1), mass.sum()])
+    return torch.stack([sample_weight @ ((derivative - at_mean) * (predictions - mean)).sum(1), sample_weight.sum()])
 
 
 def _gradient(reader: ChunkReader, x: Tensor) -> Values:

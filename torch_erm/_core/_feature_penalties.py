@@ -65,10 +65,10 @@ class WeightedNet(Penalty):
         return of_l1 + (self.l2 and self.l2 / 2 * self._weighted((after - before) * (after + before)))
 
     def proximal_step(self, weight: Values, gradient: Values, curvature: Values | float) -> Values:
-        own, bends = to_host(weight), to_host(curvature)
-        stiffness = bends + self._l2
+        own, curvatures = to_host(weight), to_host(curvature)
+        stiffness = curvatures + self._l2
         is_flat = stiffness == 0
-        moved = self._shrunk(bends * own - to_host(gradient), stiffness + is_flat)
+        moved = self._shrunk(curvatures * own - to_host(gradient), stiffness + is_flat)
         # A coordinate that the loss does not depend on feels the penalty alone.
         return like(weight, self.clipped(np.where(is_flat, own * (self._l1 == 0), moved)))
 

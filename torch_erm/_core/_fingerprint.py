@@ -43,7 +43,7 @@ class Fingerprint(NamedTuple):
 
 def _numbers(objective: Objective) -> list[float]:
     n, k = objective.num_examples, objective.num_outputs
-    ramp = np.linspace(1, 2, n) * objective.host_mass
+    ramp = np.linspace(1, 2, n) * objective.host_sample_weight
     parts = (ramp[span, None] * np.linspace(1, 2, k) * np.abs(rows.numpy() + 0.3) for span, rows in _targets(objective))
     sums = (ramp * objective.data.squared_norms).sum(), sum(part.sum() for part in parts)
     form = kernel_form(objective.loss)
@@ -54,7 +54,9 @@ def _numbers(objective: Objective) -> list[float]:
 
 def _digest(objective: Objective) -> str:
     # In single precision, the shares do not depend on the order in which the weights were summed.
-    shares = torch.from_numpy(objective.host_mass / (objective.host_mass.max() or 1.0)).float()[:, None]
+    shares = torch.from_numpy(objective.host_sample_weight / (objective.host_sample_weight.max() or 1.0)).float()[
+        :, None
+    ]
     sums = (
         sum(statistics.digest(matrix, span.start) for span, matrix in _rows(objective)),
         sum(statistics.digest(Matrix.from_dense(rows), span.start) for span, rows in _targets(objective)),
@@ -73,4 +75,4 @@ def _rows(objective: Objective) -> Iterator[tuple[slice, Matrix]]:
 
 def _targets(objective: Objective) -> Iterator[tuple[slice, Tensor]]:
     for span in spans_of(objective.num_examples, _BLOCK // objective.num_outputs):
-        yield span, objective.coded_targets.rows(span, objective.mass_tensor.dtype).cpu().double()
+        yield span, objective.coded_targets.rows(span, objective.sample_weight_tensor.dtype).cpu().double()

@@ -38,7 +38,7 @@ def bracket(objective: Objective, point: Point, level: Values, width: Values) ->
     side = xp.where(_mean(objective, point.derivative) > level, -xp.ones_like(width), xp.ones_like(width))
     shift = side * width
     for _ in range(_MOST_DOUBLINGS):
-        is_short = side * (_slope_at(objective, point, shift) - level) < 0
+        is_short = side * (_gradient_at(objective, point, shift) - level) < 0
         if not is_short.any():
             break
         shift = shift + shift * is_short
@@ -47,10 +47,10 @@ def bracket(objective: Objective, point: Point, level: Values, width: Values) ->
 
 def _mean(objective: Objective, values: Values) -> Values:
     # Along contiguous memory the sum is pairwise, so its rounding does not grow with the number of examples.
-    return objective.ranks.sum((_arrays.contiguous(values.T) * objective.mass).sum(1))  # type: ignore[no-any-return]
+    return objective.ranks.sum((_arrays.contiguous(values.T) * objective.sample_weight).sum(1))  # type: ignore[no-any-return]
 
 
-def _slope_at(objective: Objective, point: Point, shift: Values) -> Values:
+def _gradient_at(objective: Objective, point: Point, shift: Values) -> Values:
     return _mean(objective, objective.terms.evaluate(point.predictions + shift)[1])
 
 
@@ -61,13 +61,13 @@ def _by_newton(objective: Objective, point: Point, noise: Values) -> Values | No
     for _ in range(_MOST_NEWTON_STEPS):
         predictions = point.predictions + shift
         derivative = objective.terms.evaluate(predictions)[1]
-        slope = _mean(objective, derivative)
-        bend = objective.ranks.sum(objective.curvatures(predictions, derivative).sum(1))
-        if not (bend > 0).all():
+        gradient = _mean(objective, derivative)
+        curvature = objective.ranks.sum(objective.curvatures(predictions, derivative).sum(1))
+        if not (curvature > 0).all():
             return None
-        step = slope / bend
+        step = gradient / curvature
         shift = shift - step
-        if ((abs(slope) <= noise) | (abs(step) <= 2 * objective.epsilon * abs(point.bias + shift))).all():
+        if ((abs(gradient) <= noise) | (abs(step) <= 2 * objective.epsilon * abs(point.bias + shift))).all():
             return shift  # type: ignore[no-any-return]
     return None
 
@@ -81,9 +81,9 @@ def _by_scaling(objective: Objective, point: Point, noise: Values) -> Values:
     shares = _mean(objective, objective.targets)
     shift = objective.zeros(objective.num_outputs)
     for _ in range(_MOST_SCALINGS):
-        slope = _slope_at(objective, point, shift)
-        shift = shift + constant(shares) - constant(shares + slope)
-        if (abs(slope) <= noise).all():
+        gradient = _gradient_at(objective, point, shift)
+        shift = shift + constant(shares) - constant(shares + gradient)
+        if (abs(gradient) <= noise).all():
             break
     return shift
 
@@ -95,7 +95,7 @@ def _crossing(objective: Objective, point: Point, level: Values) -> Values:
     is_found = high - low < math.ldexp(1, _MOST_DOUBLINGS)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        is_above = _slope_at(objective, point, middle) > level
+        is_above = _gradient_at(objective, point, middle) > level
         low = xp.where(is_above, low, middle)
         high = xp.where(is_above, middle, high)
     return (low + high) / 2 * is_found

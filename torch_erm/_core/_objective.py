@@ -28,6 +28,8 @@ from ._terms import AdjustedTerms, Terms
 from ._whitening import Whitening
 
 _TARGETS_AT_A_TIME = 1 << 20
+# The fields' names in a problem that release 0.2.0 has pickled.
+_RENAMED = {"mass_tensor": "sample_weight_tensor", "host_mass": "host_sample_weight"}
 
 
 class Start(NamedTuple):
@@ -88,11 +90,11 @@ Evaluation: TypeAlias = Point | Summary
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """``Σ_j mass[j] loss(x_j w + b, targets[j]) + penalty(w)``. Its methods work on the arrays that ``data`` does.
+    """``Σ_j sample_weight[j] loss(x_j w + b, targets[j]) + penalty(w)``, on the kind of arrays that ``data`` takes.
 
     Attributes:
-        coded_targets, mass_tensor: This rank's, on the data's device. The masses of all ranks sum to 1.
-        host_mass: The masses on the host, where sampling is planned.
+        coded_targets, sample_weight_tensor: This rank's, on the data's device. The weights of all ranks sum to 1.
+        host_sample_weight: The sample weights on the host, where sampling is planned.
         target_size: The largest target in size, or 0 for classes.
         chunk_bytes: The memory that a pass in chunks of rows may take, or 0 if whole arrays are used.
         offset: Added to the predictions as ``terms`` takes them, and so unknown to the kernels' own steps. It has a
@@ -101,8 +103,8 @@ class Objective:
 
     data: Operator
     coded_targets: Targets
-    mass_tensor: Tensor
-    host_mass: Array
+    sample_weight_tensor: Tensor
+    host_sample_weight: Array
     loss: Loss
     penalty: Penalty
     fit_intercept: bool
@@ -128,10 +130,14 @@ class Objective:
         offset = offset if offset is None or offset.shape[1] == 1 else offset[:, own].contiguous()
         return self.replace(coded_targets=Targets.of_table(table), offset=offset)
 
-    def with_masses(self, mass: Array) -> Objective:
+    def with_sample_weights(self, sample_weight: Array) -> Objective:
         """Weigh this rank's examples by these, which are scaled to sum to 1 over all ranks."""
-        mass = mass / self.ranks.sum(float(mass.sum()))
-        return self.replace(host_mass=mass, mass_tensor=torch.from_numpy(mass).to(self.mass_tensor), is_weighted=True)
+        sample_weight = sample_weight / self.ranks.sum(float(sample_weight.sum()))
+        return self.replace(
+            host_sample_weight=sample_weight,
+            sample_weight_tensor=torch.from_numpy(sample_weight).to(self.sample_weight_tensor),
+            is_weighted=True,
+        )
 
     def on(self, backend_name: str) -> Objective:
         data = self.data
@@ -144,13 +150,16 @@ class Objective:
         return self.replace(
             data=Operator.of(data.stored.to("cpu"), data.squared_norms, data.ranks),
             coded_targets=dataclasses.replace(coded, stored=coded.stored.cpu(), dtype=torch.float64),
-            mass_tensor=torch.from_numpy(self.host_mass),
+            sample_weight_tensor=torch.from_numpy(self.host_sample_weight),
             offset=None if self.offset is None else self.offset.cpu().double(),
         )
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached is mostly views, which a pickle would turn into copies.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({_RENAMED.get(name, name): value for name, value in state.items() if name != "room"})
 
     @property
     def ranks(self) -> Ranks:
@@ -159,7 +168,7 @@ class Objective:
     @property
     def num_examples(self) -> int:
         """Those of this rank."""
-        return len(self.host_mass)
+        return len(self.host_sample_weight)
 
     @property
     def num_outputs(self) -> int:
@@ -185,7 +194,7 @@ class Objective:
 
     @functools.cached_property
     def epsilon(self) -> float:
-        return 2.0**-52 if self.mass_tensor.element_size() == 8 else 2.0**-23
+        return 2.0**-52 if self.sample_weight_tensor.element_size() == 8 else 2.0**-23
 
     @functools.cached_property
     def floor(self) -> float:
@@ -193,8 +202,8 @@ class Objective:
         return self.loss.least_value * self.num_outputs
 
     @functools.cached_property
-    def mass(self) -> Values:
-        return self.mass_tensor.numpy() if self.data.on_host else self.mass_tensor
+    def sample_weight(self) -> Values:
+        return self.sample_weight_tensor.numpy() if self.data.on_host else self.sample_weight_tensor
 
     @functools.cached_property
     def targets(self) -> Values:
@@ -203,7 +212,7 @@ class Objective:
     @functools.cached_property
     def examples(self) -> Examples:
         """The data term as the kernels take it."""
-        return Examples(self.data.matrix, self.target_tensor, self.mass_tensor, kernel_form(self.loss))
+        return Examples(self.data.matrix, self.target_tensor, self.sample_weight_tensor, kernel_form(self.loss))
 
     @functools.cached_property
     def terms(self) -> Terms:
@@ -220,23 +229,27 @@ class Objective:
         Their predictions are multiplied by it, as an infinite loss times a weight of 0 would be NaN.
         """
         can_overflow = self.loss.smoothness == math.inf and not self.loss.needs_smoothing
-        if not (can_overflow and self.is_weighted) or self.host_mass.all():
+        if not (can_overflow and self.is_weighted) or self.host_sample_weight.all():
             return None
-        return (self.mass_tensor > 0).to(self.mass_tensor.dtype)[:, None]
+        return (self.sample_weight_tensor > 0).to(self.sample_weight_tensor.dtype)[:, None]
 
     @functools.cached_property
     def mean_squared_norm(self) -> float:
-        return self.ranks.sum(float(np.einsum("j,j", self.host_mass, self.data.squared_norms)))
+        return self.ranks.sum(float(np.einsum("j,j", self.host_sample_weight, self.data.squared_norms)))
 
     @functools.cached_property
     def column_squares(self) -> Values:
         """Each column's mean square."""
-        return self.own(self.gram.diagonal()[:-1].copy()) if self.knows_gram else self.data.squares(self.mass)[:-1]
+        return (
+            self.own(self.gram.diagonal()[:-1].copy())
+            if self.knows_gram
+            else self.data.squares(self.sample_weight)[:-1]
+        )
 
     @functools.cached_property
     def gram(self) -> Array:
-        """``Σ_j mass[j] a_j a_jᵀ``, on the host: least squares' Hessian, which shows any collinear columns."""
-        return _arrays.to_host(self.data.gram(self.mass)).astype(np.float64, copy=False)
+        """``Σ_j sample_weight[j] a_j a_jᵀ``, on the host: least squares' Hessian, which shows any collinear columns."""
+        return _arrays.to_host(self.data.gram(self.sample_weight)).astype(np.float64, copy=False)
 
     @property
     def knows_gram(self) -> bool:
@@ -252,31 +265,31 @@ class Objective:
 
     @property
     def column_means(self) -> Values:
-        return self.own(self.data.chunked_transposed_times(self.mass_tensor[:, None]))[:, 0]  # type: ignore[no-any-return]
+        return self.own(self.data.chunked_transposed_times(self.sample_weight_tensor[:, None]))[:, 0]  # type: ignore[no-any-return]
 
     @functools.cached_property
     def dual_work(self) -> float:
         """The smoothness times the rows' ``weight ‖x‖²``, averaged over the stored entries. It needs no pass."""
         lengths = np.diff(self.data.host_indptr.numpy())
-        own = float(np.einsum("j,j,j", lengths, self.host_mass, self.data.squared_norms))
+        own = float(np.einsum("j,j,j", lengths, self.host_sample_weight, self.data.squared_norms))
         return self.ranks.sum(own) * self.loss.smoothness / max(self.data.counts.entries, 1)
 
     def own(self, values: Values) -> Values:
         """Return a tensor or an array as the kind of array that the methods work on. It may share memory."""
-        return _arrays.like(self.mass, values)
+        return _arrays.like(self.sample_weight, values)
 
     def own_start(self, start: Start) -> Start:
         return Start(_arrays.contiguous(self.own(start.weight)), _arrays.contiguous(self.own(start.bias)))
 
     def zeros(self, *shape: int) -> Values:
-        return _arrays.zeros(self.mass, *shape)
+        return _arrays.zeros(self.sample_weight, *shape)
 
     def mean(self, values: Values) -> Values:
         """Return each output's mean over the examples."""
-        return self.ranks.sum(_arrays.weighted_sum(self.mass, values))
+        return self.ranks.sum(_arrays.weighted_sum(self.sample_weight, values))
 
     def mean_product(self, left: Values, right: Values) -> float:
-        return self.ranks.sum(_arrays.dot(left * self.mass[:, None], right))
+        return self.ranks.sum(_arrays.dot(left * self.sample_weight[:, None], right))
 
     def best_constant(self) -> Values:
         """Return the bias to start from."""
@@ -303,7 +316,7 @@ class Objective:
     def _mean_target(self) -> Values:
         coded = self.coded_targets
         if coded.labels is not None:
-            shares = np.bincount(_arrays.to_host(coded.labels), self.host_mass, coded.num_outputs)
+            shares = np.bincount(_arrays.to_host(coded.labels), self.host_sample_weight, coded.num_outputs)
             return self.own(coded.of_others + (1 - coded.of_others) * self.ranks.sum(shares))
         if self.loss.is_classification and self.num_outputs == 1:
             return self.mean(self.targets)
@@ -312,7 +325,8 @@ class Objective:
         for _ in range(2):
             spans = spans_of(self.num_examples, _TARGETS_AT_A_TIME // self.num_outputs)
             parts = (
-                _arrays.weighted_sum(self.mass[span], self.own(coded.rows(span, coded.dtype)) - mean) for span in spans
+                _arrays.weighted_sum(self.sample_weight[span], self.own(coded.rows(span, coded.dtype)) - mean)
+                for span in spans
             )
             mean = mean + self.ranks.sum(sum(parts))
         return mean
@@ -340,12 +354,12 @@ class Objective:
         return Point(weight, bias, trial.predictions, trial.derivative, trial.loss + self.penalty.value(weight))
 
     def correlation(self, values: Values) -> Values:
-        """Return ``Xᵀ(mass * values)``."""
-        return self.data.transposed_times(self.mass[:, None] * values)
+        """Return ``Xᵀ(sample_weight * values)``."""
+        return self.data.transposed_times(self.sample_weight[:, None] * values)
 
     def gradient(self, derivative: Values, data: Operator | None = None) -> Values:
         """Return the data term's gradient in the weight and, as the last row, in the bias; 0 if there is none."""
-        gradient = (data or self.data).moments(self.mass[:, None] * derivative)
+        gradient = (data or self.data).moments(self.sample_weight[:, None] * derivative)
         if not self.fit_intercept:
             gradient[-1] = 0
         return gradient
@@ -366,7 +380,7 @@ class Objective:
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
         """Return the examples' weighted curvatures, with a row for each output, or one row if all outputs share it."""
         if self.loss.has_constant_curvature and self.loss.smoothness < math.inf:
-            return self.mass[None] * self.loss.smoothness  # type: ignore[no-any-return]
+            return self.sample_weight[None] * self.loss.smoothness  # type: ignore[no-any-return]
         return self.terms.curvatures(predictions, derivative)
 
     def conjugate_total(self, duals: Values) -> float:

@@ -120,8 +120,8 @@ class Problem:
         if not heaviest:
             raise ValueError("sample_weight is zero everywhere; at least one example needs a positive weight.")
         self.l2 = (0.0 if self.l1 > 0 else 1 / sum(shard.num_examples for shard in shards)) if l2 is None else l2
-        mass = np.full(n, 1 / heaviest) if weights is None else weights / heaviest
-        mass /= sum(ranks.gather(float(mass.sum())))
+        normalised = np.full(n, 1 / heaviest) if weights is None else weights / heaviest
+        normalised /= sum(ranks.gather(float(normalised.sum())))
         place = matrix.values.device, working_dtype(matrix.values.device)
         with ranks.together():
             data = Operator.of(widened(matrix, max(shard.width for shard in shards)), squared_norms, ranks)
@@ -144,8 +144,8 @@ class Problem:
         self._objective = Objective(
             data=data,
             coded_targets=coded,
-            mass_tensor=torch.from_numpy(mass).to(*place),
-            host_mass=mass,
+            sample_weight_tensor=torch.from_numpy(normalised).to(*place),
+            host_sample_weight=normalised,
             loss=self.loss,
             penalty=self._shape.at(self.l1, self.l2),
             fit_intercept=self.fit_intercept,
@@ -175,7 +175,7 @@ class Problem:
 
     @property
     def device(self) -> torch.device:
-        return self._objective.mass_tensor.device
+        return self._objective.sample_weight_tensor.device
 
     def objective(self, weight: Any, bias: Any = None) -> float:
         """Return the objective at ``weight`` (outputs × features, or a vector for one output) and ``bias``."""
@@ -232,7 +232,9 @@ def on_other_examples(problem: Problem, X: Any, y: Any, sample_weight: Any = Non
         if width != problem.num_features:
             raise ValueError(f"the validation set has {width} features, but the problem has {problem.num_features}.")
         labels = _targets.as_labels(y, n)
-        mass = np.ones(n) if sample_weight is None else _checks.non_negative_vector("sample_weight", sample_weight, n)
+        normalised = (
+            np.ones(n) if sample_weight is None else _checks.non_negative_vector("sample_weight", sample_weight, n)
+        )
         if problem._has_offset and offset is None:
             raise ValueError("the problem has an offset, so validation must be (X, y, sample_weight or None, offset).")
         targets, offsets = numeric_targets(labels, loss, offset)
@@ -241,7 +243,7 @@ def on_other_examples(problem: Problem, X: Any, y: Any, sample_weight: Any = Non
         elif targets is None:
             assert classes is not None
             _targets.classes_in(labels)
-            _checks.require("y", labels, np.isin(labels, classes) | (mass == 0), "one of the problem's classes")
+            _checks.require("y", labels, np.isin(labels, classes) | (normalised == 0), "one of the problem's classes")
             targets = _targets.class_targets(labels, classes, couples_outputs=loss.couples_outputs)
         coded = _coded(targets, classes, loss, device)
         if coded.num_outputs != problem.num_outputs:
@@ -249,10 +251,12 @@ def on_other_examples(problem: Problem, X: Any, y: Any, sample_weight: Any = Non
                 f"the validation set has {coded.num_outputs} targets, but the problem {problem.num_outputs}."
             )
         offset_tensor = offsets_beside(offsets, coded)
-    if not objective.ranks.any(bool(mass.any())):
+    if not objective.ranks.any(bool(normalised.any())):
         raise ValueError("the validation set's sample_weight is zero everywhere.")
     data, model = Operator.of(matrix, squared_norms, objective.ranks), torch.empty(0, dtype=coded.dtype, device=device)
-    return objective.replace(data=data, coded_targets=coded, mass_tensor=model, offset=offset_tensor).with_masses(mass)
+    return objective.replace(
+        data=data, coded_targets=coded, sample_weight_tensor=model, offset=offset_tensor
+    ).with_sample_weights(normalised)
 
 
 def require_problem(problem: Any) -> None:

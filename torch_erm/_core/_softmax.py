@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from torch_erm_kernels.interface import Array
-from torch_erm_kernels.reference.linear import dense_rows
 
 from .._support import _arrays
 from .._support._arrays import Values
@@ -33,12 +32,12 @@ def joint_hessian(
 ) -> Values:
     """``curvature`` gives the blocks on the diagonal, without the cancellation in ``p - p²``."""
     width, k = data.width + 1, objective.num_outputs
-    scaled = _arrays.as_tensor((derivative + objective.targets) * objective.mass[:, None] ** 0.5)
+    scaled = _arrays.as_tensor((derivative + objective.targets) * objective.sample_weight[:, None] ** 0.5)
     total = scaled.new_zeros(k * width, k * width)
     # Without its coupling, an example's Hessian is only a little larger, and most have next to none.
     sizes, order = _arrays.as_tensor(curvature).sum(0).sort()
     for index in order[sizes.cumsum(0) > neglected * sizes.sum()].split(max(1, _BLOCK // len(total))):
-        rows = torch.nn.functional.pad(dense_rows(data.matrix, index).to(total), (0, 1), value=1.0)
+        rows = torch.nn.functional.pad(data.block(index, total.dtype).dense(), (0, 1), value=1.0)
         block = (scaled[index, :, None] * rows[:, None, :]).flatten(1)
         total.addmm_(block.T, block, alpha=-1)
     hessian = objective.own(data.ranks.sum(total))

@@ -27,7 +27,7 @@ _OTHER_ROUNDINGS = 8
 
 
 class Sums(NamedTuple):
-    """Weighted by the masses. ``a`` is a row with a 1 appended, and ``y`` its targets.
+    """Weighted by the sample weights. ``a`` is a row with a 1 appended, and ``y`` its targets.
 
     Attributes:
         gram, cross, squares: Of ``a aᵀ``, ``a yᵀ`` and ``y²``.
@@ -41,7 +41,7 @@ class Sums(NamedTuple):
     target_errors: Array
 
     def without(self, part: Sums) -> Sums:
-        """Return the sums over the other rows, with their masses raised to sum to 1 again."""
+        """Return the sums over the other rows, with their sample weights raised to sum to 1 again."""
         scale = 1 / (self.gram[-1, -1] - part.gram[-1, -1])
         sums = ((own - theirs) * scale for own, theirs in zip(self[:3], part[:3], strict=True))
         errors = (np.hypot(own, theirs) * scale for own, theirs in zip(self[3:], part[3:], strict=True))
@@ -63,19 +63,19 @@ def sums_of(objective: Objective, rows: Array | None = None, dtype: torch.dtype 
 
 
 def _by_entries(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
-    mass, targets = objective.host_mass, to_host(objective.targets)
+    sample_weight, targets = objective.host_sample_weight, to_host(objective.targets)
     if rows is not None:
-        mass = mass * np.bincount(rows, minlength=len(mass))
-    counted, weighted = np.flatnonzero(mass), mass[:, None] * targets
-    gram = to_host(objective.data.own_gram(counted, mass[counted]))
+        sample_weight = sample_weight * np.bincount(rows, minlength=len(sample_weight))
+    counted, weighted = np.flatnonzero(sample_weight), sample_weight[:, None] * targets
+    gram = to_host(objective.data.own_gram(counted, sample_weight[counted]))
     return gram, to_host(objective.data.moments(weighted)), np.einsum("jc,jc->c", weighted, targets), len(counted)
 
 
 def _by_tiles(objective: Objective, rows: Array | None) -> tuple[Array, Array, Array, int]:
     d, k = objective.data.width, objective.num_outputs
-    mass = objective.host_mass if rows is None else objective.host_mass[rows]
+    sample_weight = objective.host_sample_weight if rows is None else objective.host_sample_weight[rows]
     rows = np.arange(objective.num_examples) if rows is None else rows
-    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, mass, to_host(objective.targets))
+    whole = tiles.gram(as_rows(objective.data.matrix), d + k + 1, rows, sample_weight, to_host(objective.targets))
     own = np.append(np.arange(d), d + k)
     return whole[own].take(own, 1), whole[own, d:-1], whole.diagonal()[d:-1], tiles.ROWS + len(rows) // tiles.ROWS
 
@@ -88,9 +88,11 @@ def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> 
     upper, cross, means, levels, squares = (
         torch.zeros(shape, dtype=dtype, device="cpu") for shape in ((d, d), (d, k), d, k, k)
     )
-    roots = (objective.mass_tensor.sqrt() if objective.is_weighted else torch.ones_like(objective.mass_tensor)).to(
-        dtype
-    )
+    roots = (
+        objective.sample_weight_tensor.sqrt()
+        if objective.is_weighted
+        else torch.ones_like(objective.sample_weight_tensor)
+    ).to(dtype)
     for part in spans_of(count, length):
         span = part if rows is None else torch.from_numpy(rows[part])
         block, targets, own = data.block(span, dtype).dense(), objective.coded_targets.rows(span, dtype), roots[span]
@@ -101,11 +103,11 @@ def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> 
         means += own @ block
         levels += own @ targets
         squares += torch.from_numpy(np.einsum("jc,jc->c", targets.numpy(), targets.numpy()))
-    scale = 1.0 if objective.is_weighted else float(objective.host_mass[0])
+    scale = 1.0 if objective.is_weighted else float(objective.host_sample_weight[0])
     gram = np.empty((d + 1, d + 1))
     gram[:-1, :-1] = mirror_upper(upper).numpy()
     gram[-1, :-1] = gram[:-1, -1] = means.numpy()
     gram *= scale
-    gram[-1, -1] = objective.host_mass[slice(None) if rows is None else rows].sum()
+    gram[-1, -1] = objective.host_sample_weight[slice(None) if rows is None else rows].sum()
     sums = (each.double().numpy() * scale for each in (torch.cat([cross, levels[None]]), squares))
     return gram, *sums, min(length, count) + count // length  # type: ignore[return-value]

@@ -14,7 +14,7 @@ from ..data._operator import Operator
 
 
 class Terms:
-    """The data term in torch, for any loss on any device. Sums are weighted by the examples' masses."""
+    """The data term in torch, for any loss on any device. Sums are weighted by the examples' sample weights."""
 
     def __init__(self, examples: Examples, data: Operator) -> None:
         self._examples = examples
@@ -38,14 +38,14 @@ class Terms:
         """Return the sum at ``predictions + length * change``, its slope in the length, that point, the derivatives."""
         moved = predictions + length * change
         total, derivative = self.evaluate(moved)
-        mass = _arrays.like(moved, self._examples.mass)
-        return total, _arrays.dot(derivative * mass[:, None], change), moved, derivative
+        sample_weight = _arrays.like(moved, self._examples.sample_weight)
+        return total, _arrays.dot(derivative * sample_weight[:, None], change), moved, derivative
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
-        """Return each example's mass times its loss's curvature, as outputs × examples."""
-        _, targets, mass, loss = self._examples
-        bends = formulas(loss).curvature(_arrays.as_tensor(predictions), targets, _arrays.as_tensor(derivative))
-        return _arrays.like(predictions, (bends.T * mass).contiguous())
+        """Return each example's sample weight times its loss's curvature, as outputs × examples."""
+        _, targets, sample_weight, loss = self._examples
+        curvatures = formulas(loss).curvature(_arrays.as_tensor(predictions), targets, _arrays.as_tensor(derivative))
+        return _arrays.like(predictions, (curvatures.T * sample_weight).contiguous())
 
     def conjugate_total(self, duals: Values) -> float:
         return float(self._backend().conjugate_total(self._examples, _arrays.as_tensor(duals)))
@@ -80,14 +80,14 @@ class AdjustedTerms(Terms):
         return self._plain.curvatures(self.inputs(predictions), derivative)
 
     def conjugate_total(self, duals: Values) -> float:
-        total, mass = self._plain.conjugate_total(duals), _arrays.like(duals, self._examples.mass)
-        return total if self._offset is None else total + float((mass[:, None] * self._offset * duals).sum())
+        total, sample_weight = self._plain.conjugate_total(duals), _arrays.like(duals, self._examples.sample_weight)
+        return total if self._offset is None else total + float((sample_weight[:, None] * self._offset * duals).sum())
 
 
 class _CompiledTerms(Terms):
     def __init__(self, examples: Examples, data: Operator) -> None:
         super().__init__(examples, data)
-        self._arguments = as_numbers(examples.loss), examples.targets.numpy(), examples.mass.numpy()
+        self._arguments = as_numbers(examples.loss), examples.targets.numpy(), examples.sample_weight.numpy()
 
     def evaluate(self, predictions: Values) -> tuple[float, Values]:
         return full_pass.evaluate(*self._arguments, to_host(predictions))

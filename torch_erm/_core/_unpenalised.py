@@ -81,14 +81,14 @@ class Columns:
     def whitening(self, curvature: Values | None, places: Array) -> Whitening:
         """For one output's Hessian on these rows. With no curvatures, it is that of least squares."""
         objective = self._objective
-        bends = objective.mass if curvature is None else curvature
+        curvatures = objective.sample_weight if curvature is None else curvature
 
         def bent(change: Values) -> Values:
-            change *= bends[:, None]
+            change *= curvatures[:, None]
             return change  # type: ignore[no-any-return]
 
         if curvature is not None or not self._is_whole:
-            return self._whitening(self.data.gram(bends), places, 1, bent)
+            return self._whitening(self.data.gram(curvatures), places, 1, bent)
         if (key := places.tobytes()) not in objective.whitenings:
             objective.whitenings.clear()
             objective.whitenings[key] = self._whitening(objective.gram, places, 1, bent)
@@ -101,7 +101,7 @@ class Columns:
         def bent(changes: Values) -> Values:
             parts = (changes[:, first : first + k] for first in range(0, changes.shape[1], k))
             images = [curvature_times(objective, derivative, part) for part in parts]
-            return objective.mass[:, None] * _arrays.namespace(changes).concatenate(images, 1)  # type: ignore[no-any-return]
+            return objective.sample_weight[:, None] * _arrays.namespace(changes).concatenate(images, 1)  # type: ignore[no-any-return]
 
         return self._whitening(joint_hessian(objective, self.data, derivative, curvature, 0.0), places, k, bent)
 

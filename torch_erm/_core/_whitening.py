@@ -71,18 +71,18 @@ class Whitening(NamedTuple):
     def solve(self, right: Array) -> Array:
         return (self.basis @ self._whitened(right)).numpy()
 
-    def norm(self, slope: Array) -> float:
+    def norm(self, gradient: Array) -> float:
         """Return the slope's size in the inverse's metric."""
-        return float(torch.linalg.vector_norm(self._whitened(slope)))
+        return float(torch.linalg.vector_norm(self._whitened(gradient)))
 
-    def reaches(self, slope: Array, noise: Array) -> bool:
+    def reaches(self, gradient: Array, noise: Array) -> bool:
         """Tell whether the slope is, up to this noise in each entry, one that a step could remove."""
         return bool(
-            ((self.null.T @ torch.from_numpy(slope)).abs() <= self.null.T.abs() @ torch.from_numpy(noise)).all()
+            ((self.null.T @ torch.from_numpy(gradient)).abs() <= self.null.T.abs() @ torch.from_numpy(noise)).all()
         )
 
-    def _whitened(self, slope: Array) -> Tensor:
-        return self.basis.T @ torch.from_numpy(slope)
+    def _whitened(self, gradient: Array) -> Tensor:
+        return self.basis.T @ torch.from_numpy(gradient)
 
 
 def _split(matrix: Tensor, level: float) -> tuple[Tensor, Tensor]:

@@ -49,11 +49,11 @@ class SecondOrder(Method):
             unit = objective.residual_size
             self._smoothing = AugmentedLagrangian(unit, objective.zeros(*objective.targets.shape), unit)
         self._is_certifiable = is_certifiable(objective)
-        # By how much proofs have found the unpenalised weights' part of the gap to exceed its estimate.
+        # By how much certificates have found the unpenalised weights' part of the gap to exceed its estimate.
         self._doubt = 1.0
         self._smooth = self._smooth_objective()
         self._trial: Trial | None = None
-        self._slopes: Values | None = None
+        self._data_gradient: Values | None = None
         self._fresh_loss = 0.0
         self._last_value = self._last_gap = math.inf
         self._next_tight_bound = 0
@@ -156,19 +156,19 @@ class SecondOrder(Method):
     def _move_to(self, x: Values, trial: Trial) -> None:
         self.x = x
         self._trial = trial
-        self._slopes = None
+        self._data_gradient = None
 
     def _forget_predictions(self) -> None:
-        self._trial = self._slopes = None
+        self._trial = self._data_gradient = None
 
     def _predict(self, x: Values, data: Operator | None = None) -> Values:
         return self.objective.predict(x[:-1], x[-1], data)
 
     def _gradient(self) -> Values:
         """Return the data term's gradient in ``x``."""
-        if self._slopes is None:
-            self._slopes = self.objective.gradient(self._here().derivative)
-        return self._slopes
+        if self._data_gradient is None:
+            self._data_gradient = self.objective.gradient(self._here().derivative)
+        return self._data_gradient
 
     def _curvature(self, trial: Trial) -> Values:
         return self._smooth.curvatures(self._shifted(trial.predictions), trial.derivative)
@@ -196,10 +196,10 @@ class SecondOrder(Method):
     def _decrement(self, gradient: Values) -> float:
         """Return about how far Newton's step along this gradient would lower the objective."""
         objective = self.objective
-        bend = objective.ranks.sum(float(self._curvature(self._here()).sum())) / objective.num_outputs or 1.0
+        curvature = objective.ranks.sum(float(self._curvature(self._here()).sum())) / objective.num_outputs or 1.0
         squares = objective.column_squares[:, None]
         scaled = _arrays.stack_bias(gradient[:-1] / (squares + (squares == 0)), gradient[-1])
-        return _arrays.dot(gradient, scaled) / (2 * bend)
+        return _arrays.dot(gradient, scaled) / (2 * curvature)
 
     def _estimated_gap(self, point: Point) -> float:
         """Return the gap for the present intercept, which without one is the true gap."""
@@ -208,7 +208,7 @@ class SecondOrder(Method):
             slope = gradient[:-1] + penalty.strong_convexity * point.weight
             return _arrays.dot(slope, slope) / (2 * penalty.strong_convexity)
         if objective.loss.has_conjugate:
-            # The proof will take this part of the gradient out of the dual values.
+            # The certificate will take this part of the gradient out of the dual values.
             loose = 0 * gradient
             loose[-1] = gradient[-1]
             if objective.has_free_weights:

@@ -193,14 +193,16 @@ def cholesky_solve(upper: Values, vector: Kind) -> Kind:
 
 
 def two_loop_half(
-    along: Values, against: Values, bends: Array, order: Array, shares: Values, vector: Values, second: bool
+    along: Values, against: Values, curvatures: Array, order: Array, shares: Values, vector: Values, second: bool
 ) -> None:
     """Run one loop of L-BFGS's recursion over the stored pairs in ``order``. The first fills ``shares``."""
     if not isinstance(vector, Tensor):
-        dense.two_loop_half(to_host(along), to_host(against), bends, order, to_host(shares), to_host(vector), second)
+        dense.two_loop_half(
+            to_host(along), to_host(against), curvatures, order, to_host(shares), to_host(vector), second
+        )
         return
     for pair in order.tolist():
-        share = against[pair] @ vector / float(bends[pair])
+        share = against[pair] @ vector / float(curvatures[pair])
         if not second:
             shares[pair] = share
         vector.addcmul_(along[pair], shares[pair] * second - share)

@@ -21,15 +21,17 @@ _FAR = 8
 _VERY_FAR = 100
 
 
-def centres_for(data: Operator, mass: Array, mean_squared_norm: float, *, only_if_needed: bool) -> Array | None:
+def centres_for(
+    data: Operator, sample_weight: Array, mean_squared_norm: float, *, only_if_needed: bool
+) -> Array | None:
     """Return each column's centre, or ``None`` if centring would gain little.
 
     A sparse column is centred only if every example that counts has an entry in it, so no zero is filled in. The mean
     of any other is at most about √n times its spread.
     """
-    if only_if_needed and _is_plainly_near(data, mass):
+    if only_if_needed and _is_plainly_near(data, sample_weight):
         return None
-    sample, ranks = _spread_rows(mass, _SAMPLE_OF_LONG_ROWS if data.width > _LONG else _SAMPLE), data.ranks
+    sample, ranks = _spread_rows(sample_weight, _SAMPLE_OF_LONG_ROWS if data.width > _LONG else _SAMPLE), data.ranks
     matrix, sample = data.rows_on_host(sample)
     if matrix.indices is not None:
         # Only the columns of one of the rows can be full.
@@ -59,28 +61,28 @@ def centres_for(data: Operator, mass: Array, mean_squared_norm: float, *, only_i
     centres = np.zeros(matrix.shape[1])
     centres[candidates] = chosen
     if matrix.indices is not None:
-        counted = (mass > 0).astype(np.float64)
+        counted = (sample_weight > 0).astype(np.float64)
         centres *= ranks.sum(data.own_column_support(counted)) == ranks.sum(float(counted.sum()))
     return centres if centres.any() else None
 
 
-def _is_plainly_near(data: Operator, mass: Array) -> bool:
-    """Tell from a glance at a dense matrix that no column is very far from 0. Most matrices need no more."""
+def _is_plainly_near(data: Operator, sample_weight: Array) -> bool:
+    """Tell from a few rows of a dense matrix that no column is very far from 0. Most matrices need no more."""
     if data.is_sparse or data.is_half or data.ranks.size > 1 or not data.on_host:
         return False
-    span = slice(None, None, max(1, len(mass) // _SAMPLE_OF_LONG_ROWS))
-    rows = data.stored.values.numpy().reshape(len(mass), -1)[span]
+    span = slice(None, None, max(1, len(sample_weight) // _SAMPLE_OF_LONG_ROWS))
+    rows = data.stored.values.numpy().reshape(len(sample_weight), -1)[span]
     highest, lowest = rows.max(0), rows.min(0)
-    return bool(mass[span].all() and (abs(highest) <= _FAR * (highest - lowest)).all())
+    return bool(sample_weight[span].all() and (abs(highest) <= _FAR * (highest - lowest)).all())
 
 
 def _first(ranks: Ranks, own: Array | None) -> Array:
     return next(each for each in ranks.gather(own) if each is not None)
 
 
-def _spread_rows(mass: Array, count: int) -> Array:
-    """Return a few rows, evenly spread over the mass."""
-    sums = mass.cumsum()
+def _spread_rows(sample_weight: Array, count: int) -> Array:
+    """Return a few rows, evenly spread over the sample weight."""
+    sums = sample_weight.cumsum()
     if not sums[-1] > 0:
         return np.empty(0, dtype=np.int64)
     return np.unique(sums.searchsorted((np.arange(count) + 0.5) * (sums[-1] / count)))

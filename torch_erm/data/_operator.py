@@ -201,7 +201,7 @@ class Operator:
         total = weights.new_zeros(self.width + 1, self.width + 1)
         length = max(1, _DENSE_BLOCK // len(total))
         for index, part in zip(rows.split(length), weights.split(length), strict=True):
-            block = torch.nn.functional.pad(reference.dense_rows(self.matrix, index).to(total), (0, 1), value=1.0)
+            block = torch.nn.functional.pad(self.block(index, total.dtype).dense(), (0, 1), value=1.0)
             total.addmm_(block.T, block * part[:, None])
         return total
 

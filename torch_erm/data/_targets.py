@@ -49,7 +49,7 @@ class Targets:
     @functools.cached_property
     def table(self) -> Tensor:
         if self.labels is not None and self.labels.is_cpu:
-            _require_room(len(self.stored), self.num_outputs)
+            _require_memory(len(self.stored), self.num_outputs)
         return self.rows(slice(None), self.dtype)
 
     def rows(self, span: Span, dtype: torch.dtype) -> Tensor:
@@ -162,11 +162,11 @@ def class_targets(labels: Array, classes: Array, *, couples_outputs: bool) -> Ar
     if len(classes) > 2 and classes.dtype.kind == "f":
         _checks.require("y", labels, labels == np.round(labels), "class labels, not continuous values, for this loss")
     if 2 * len(classes) > len(labels):
-        _require_room(len(labels), len(classes))
+        _require_memory(len(labels), len(classes))
     # A label outside the classes has no weight, so any target will do.
     return np.searchsorted(classes, labels).clip(max=len(classes) - 1).astype(np.int64)
 
 
-def _require_room(examples: int, classes: int) -> None:
+def _require_memory(examples: int, classes: int) -> None:
     if 16 * examples * classes > _checks.physical_memory():
         raise MemoryError(f"y has {classes} classes, too many for {examples} examples. Is this a regression?")

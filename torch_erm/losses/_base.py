@@ -96,7 +96,7 @@ class Loss:
 
     def derivative(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the derivative in the prediction, element by element. By default it comes from autograd."""
-        return _slope_of(self.value, prediction, matching(prediction, target))
+        return _derivative_of(self.value, prediction, matching(prediction, target))
 
     def conjugate(self, slope: Tensor, target: Tensor) -> Tensor:
         """Return each example's ``sup_z slope * z - loss(z)``, infinite for a ``slope`` that the loss never has.
@@ -182,7 +182,7 @@ def formulas_of(loss: Loss) -> Formulas:
     return formulas(kernel_form(loss))
 
 
-def _slope_of(function: Any, prediction: Tensor, target: Tensor, order: int = 1) -> Tensor:
+def _derivative_of(function: Any, prediction: Tensor, target: Tensor, order: int = 1) -> Tensor:
     """Return the derivative of the sum of ``function``'s entries, ``order`` times over."""
     with torch.inference_mode(False), torch.enable_grad():
         # Copies, as autograd refuses tensors that were made in inference mode.
@@ -207,16 +207,18 @@ class _ByAutograd(Formulas):
         return self.loss.derivative(z, y).detach().contiguous()
 
     def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        bends = self.second_derivative(z, y).abs()
-        # A power below 2 bends without limit at its least value, and a secant across that does not.
+        curvatures = self.second_derivative(z, y).abs()
+        # A power below 2 has unbounded curvature at its least value, and a secant across that does not.
         return (
-            bends if bool(bends.isfinite().all()) else torch.where(bends.isfinite(), bends, self._secant(z, y, slope))
+            curvatures
+            if bool(curvatures.isfinite().all())
+            else torch.where(curvatures.isfinite(), curvatures, self._secant(z, y, slope))
         )
 
     def second_derivative(self, z: Tensor, y: Tensor) -> Tensor:
         try:
             if not self.loss.couples_outputs:
-                return _slope_of(self.loss.value, z, y, order=2)
+                return _derivative_of(self.loss.value, z, y, order=2)
         except RuntimeError:
             # Some of torch's operations have no second derivative.
             pass

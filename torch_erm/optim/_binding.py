@@ -1,4 +1,4 @@
-"""The tie between a linear model's parameters and a problem."""
+"""The link between a linear model's parameters and a problem."""
 
 from __future__ import annotations
 
@@ -65,10 +65,10 @@ class Binding:
 
     def working(self, tensor: Tensor) -> Tensor:
         """Return the tensor as the kernels want it. It is a copy only if it has to be."""
-        return tensor.detach().to(self.objective.mass_tensor).contiguous()
+        return tensor.detach().to(self.objective.sample_weight_tensor).contiguous()
 
     def zeros(self, *shape: int) -> Tensor:
-        return self.objective.mass_tensor.new_zeros(shape)
+        return self.objective.sample_weight_tensor.new_zeros(shape)
 
     def read(self) -> tuple[Tensor, Tensor]:
         bias = self.zeros(self.problem.num_outputs) if self.bias is None else self.working(self.bias).view(-1)

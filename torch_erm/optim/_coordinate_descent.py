@@ -214,7 +214,7 @@ class CoordinateDescent(BlockDescent):
     def _step_intercept(self, lr: float) -> None:
         binding, memory = self._bound(), self._memory
         derivative = binding.backend.loss_terms(self._columns, memory.predictions).derivative
-        step = (self._columns.mass @ derivative) * (lr / binding.problem.loss.smoothness)
+        step = (self._columns.sample_weight @ derivative) * (lr / binding.problem.loss.smoothness)
         memory.bias -= step
         memory.predictions -= step
 

@@ -111,7 +111,7 @@ class DFSDCA(LinearDualFree):
             sampler = matching_sampler(problem, backend, seed, batch_size, place, precondition=precondition)
         if isinstance(sampler, AdaptiveSampler) and sampler.rule != "residue":
             raise ValueError(f"AdaptiveSampler's rule={sampler.rule!r} is for SDCA; DFSDCA needs rule='residue'.")
-        require_reachable(distribution_for(problem.num_examples, sampler), objective.host_mass > 0)
+        require_reachable(distribution_for(problem.num_examples, sampler), objective.host_sample_weight > 0)
         if precondition:
             return cast(DFSDCA, PreconditionedDFSDCA(binding, sampler, 1.0 if lr is None else lr, process_group))
         decay = objective.penalty.strong_convexity
@@ -187,7 +187,7 @@ class DFSDCA(LinearDualFree):
         if self._binding is not None:
             return super()._check_memory(group, precision, epoch)
         self._gradient_memories()
-        return _recomputation.review(self._memory, group, precision, math.ceil(epoch))
+        return _recomputation.check(self._memory, group, precision, math.ceil(epoch))
 
 
 def _place_among_ranks(rank: int | None, world_size: int | None, group: dist.ProcessGroup | None) -> tuple[int, int]:

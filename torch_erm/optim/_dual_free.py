@@ -225,7 +225,7 @@ class DualFreeOptimizer(BaseOptimizer):
         raise NotImplementedError
 
     def _check_memory(self, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: float) -> str | None:
-        """Count the memory, mend it, and say if it was off. ``epoch`` is the number of steps in one."""
+        """Count the memory, repair it, and say if it was off. ``epoch`` is the number of steps in one."""
         memory = self._memory
         before = [tensor.clone() for tensor in self._gradient_memories()]
         followed = [place for place in range(len(before)) if place not in memory.behind and not memory.is_edited]

@@ -14,7 +14,7 @@ from ._rows import Rows
 
 
 class Anchor(NamedTuple):
-    """A reviewed point: the weight with the bias as its last row, and the data term there."""
+    """A point that the line search has accepted: the weight with the bias as its last row, and the data term there."""
 
     x: Tensor
     trial: Trial

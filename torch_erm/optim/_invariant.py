@@ -1,7 +1,7 @@
 """The one check of dfSDCA's memory: that it is the image ``-Xᵀα / n`` of the dual values, counted anew.
 
 The steps keep that true only if an example's features, and the gradients that autograd reports for them, never change.
-A count does not ask what went wrong. It finds any difference, and the difference is then mended.
+A count does not ask what went wrong. It finds any difference, and the difference is then repaired.
 """
 
 from __future__ import annotations

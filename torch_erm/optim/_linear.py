@@ -66,8 +66,8 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         else:
             objective = self._binding.objective
             if objective.is_weighted:
-                mass = objective.mass_tensor[index.to(objective.mass_tensor.device), None]
-                direction = direction * (mass * self.num_examples).to(duals)
+                sample_weight = objective.sample_weight_tensor[index.to(objective.sample_weight_tensor.device), None]
+                direction = direction * (sample_weight * self.num_examples).to(duals)
             if not self.iterations:
                 tracked.complaint = _compare_with_loss(self._binding, output, index, by_example.to(duals.dtype) * size)
         if direction.dtype != gradient.dtype or gradient.ndim != 2:
@@ -109,7 +109,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         image = -as_tensor(objective.gradient(objective.own(duals)))
         if not duals.is_cpu:
             return binding.like_params(image[:-1], image[-1]), 0.0
-        squares = objective.host_mass**2 * (objective.data.squared_norms + objective.fit_intercept)
+        squares = objective.host_sample_weight**2 * (objective.data.squared_norms + objective.fit_intercept)
         terms = math.sqrt(float(duals.square().sum(1) @ torch.from_numpy(squares)))
         return binding.like_params(image[:-1], image[-1]), terms
 

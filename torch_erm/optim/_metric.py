@@ -1,6 +1,6 @@
-"""A metric ``M``, close to each output's Hessian ``Aᵀ Diag(bends) A + λ``, that is cheap to divide a gradient by.
+"""A metric ``M``, close to each output's Hessian ``Aᵀ Diag(curvatures) A + λ``, that is cheap to divide a gradient by.
 
-``bends`` are the examples' curvatures times their masses, as examples × outputs. The bias has no ``λ``.
+``curvatures`` are the examples' curvatures times their sample weights, as examples × outputs. The bias has no ``λ``.
 """
 
 from __future__ import annotations
@@ -59,8 +59,8 @@ class Fit(NamedTuple):
     """A metric, and what limits a step in it.
 
     Attributes:
-        leverages: For each example, about the largest ``bends[j] a_jᵀ M⁻¹ a_j`` of its outputs.
-        reaches: The same without ``bends``: how far a step on the example alone moves its own prediction.
+        leverages: For each example, about the largest ``curvatures[j] a_jᵀ M⁻¹ a_j`` of its outputs.
+        reaches: The same without ``curvatures``: how far a step on the example alone moves its own prediction.
         steepest: About the largest eigenvalue of ``M⁻¹`` times a Hessian.
         probe: Where the next search for that eigenvalue starts.
     """
@@ -72,30 +72,30 @@ class Fit(NamedTuple):
     probe: Tensor | None = None
 
 
-def fit_metric(rows: Rows, bends: Tensor, ridge: float, last: Fit | None, seed: int, *, keep_basis: bool) -> Fit:
+def fit_metric(rows: Rows, curvatures: Tensor, ridge: float, last: Fit | None, seed: int, *, keep_basis: bool) -> Fit:
     generator = torch.Generator().manual_seed(seed)
-    penalty = bends.new_full((rows.width, 1), ridge)
+    penalty = curvatures.new_full((rows.width, 1), ridge)
     # A slight curvature keeps the bias's step finite, where the loss is flat or there is no bias.
     penalty[-1] = 1e-6 * min(ridge, 1.0)
     if rows.width <= (_WIDEST_SPARSE if rows.is_sparse else _WIDEST_DENSE):
-        return _full(rows, bends, penalty, last, generator, keep_basis)
-    return _wide(rows, bends, penalty, last, generator)
+        return _full(rows, curvatures, penalty, last, generator, keep_basis)
+    return _wide(rows, curvatures, penalty, last, generator)
 
 
 def _full(
-    rows: Rows, bends: Tensor, penalty: Tensor, last: Fit | None, generator: torch.Generator, keep_basis: bool
+    rows: Rows, curvatures: Tensor, penalty: Tensor, last: Fit | None, generator: torch.Generator, keep_basis: bool
 ) -> Fit:
-    outputs, size = bends.shape[1], rows.width**2
+    outputs, size = curvatures.shape[1], rows.width**2
     has_own_bases = outputs == 1 or outputs * size <= _OWN_BASES
     count = max(_ROWS_FOR_A_COLUMN * rows.width, _WORK_FOR_A_SAMPLE / size / (outputs if has_own_bases else 1))
-    index, corrections = _sample(rows, bends, last, count, generator)
-    sample, weights = rows.dense(index), bends[index] * corrections[:, None]
+    index, corrections = _sample(rows, curvatures, last, count, generator)
+    sample, weights = rows.dense(index), curvatures[index] * corrections[:, None]
     signs = torch.randint(2, (rows.width, _SKETCHES), generator=generator, device="cpu") * 2 - 1
-    sketch = signs.to(bends) / _SKETCHES**0.5
+    sketch = signs.to(curvatures) / _SKETCHES**0.5
     if has_own_bases:
         bases = torch.stack([_whitening(sample, each, penalty, by_eigenvectors=False) for each in weights.T])
-        reach = rows.times(torch.cat(list(bases @ sketch), 1)).view(len(bends), outputs, -1).square_().sum(2)
-        return Fit(Metric(bases.new_ones(1, rows.width), bases), (bends * reach).amax(1), reach.amax(1), _MARGIN)
+        reach = rows.times(torch.cat(list(bases @ sketch), 1)).view(len(curvatures), outputs, -1).square_().sum(2)
+        return Fit(Metric(bases.new_ones(1, rows.width), bases), (curvatures * reach).amax(1), reach.amax(1), _MARGIN)
     basis = last.metric.basis if keep_basis and last is not None else None
     if basis is None:
         basis = _whitening(sample, weights.mean(1), penalty, by_eigenvectors=True)[None]
@@ -111,16 +111,16 @@ def _full(
     probe = _first_probe(scales.sqrt() * (weights.T @ rotated), _OWN_DIRECTIONS, generator)
     directions, steepest, _ = _deflation(multiply, scales, probe, _FIRST_POWER_STEPS)
     reach = rows.times(basis[0] @ sketch).square_().sum(1, keepdim=True) * scales.mean(1)
-    return Fit(Metric(scales, basis, directions), (bends * reach).amax(1), reach.amax(1), steepest)
+    return Fit(Metric(scales, basis, directions), (curvatures * reach).amax(1), reach.amax(1), steepest)
 
 
 def _sample(
-    rows: Rows, bends: Tensor, last: Fit | None, count: float, generator: torch.Generator
+    rows: Rows, curvatures: Tensor, last: Fit | None, count: float, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Return about ``count`` rows by their leverage, and the factors by which they stand for all."""
-    sizes = bends.sum(1, keepdim=True)
-    if count >= len(bends):
-        return torch.arange(len(bends), device=bends.device), torch.ones_like(sizes[:, 0])
+    sizes = curvatures.sum(1, keepdim=True)
+    if count >= len(curvatures):
+        return torch.arange(len(curvatures), device=curvatures.device), torch.ones_like(sizes[:, 0])
     if last is None:
         squares = rows.squares_transposed_times(sizes)
         leverages = (sizes * rows.squares_times(1 / torch.where(squares > 0, squares, torch.inf).clamp(min=1e-30)))[
@@ -132,7 +132,7 @@ def _sample(
     index, corrected = importance_sample(
         scores, np.ones(len(scores)), count, float(torch.rand((), generator=generator, device="cpu"))
     )
-    return torch.from_numpy(index).to(bends.device), torch.from_numpy(corrected / scores[index]).to(bends)
+    return torch.from_numpy(index).to(curvatures.device), torch.from_numpy(corrected / scores[index]).to(curvatures)
 
 
 def _whitening(sample: Tensor, weights: Tensor, penalty: Tensor, *, by_eigenvectors: bool) -> Tensor:
@@ -161,20 +161,20 @@ def _whitening(sample: Tensor, weights: Tensor, penalty: Tensor, *, by_eigenvect
     return basis
 
 
-def _wide(rows: Rows, bends: Tensor, penalty: Tensor, last: Fit | None, generator: torch.Generator) -> Fit:
+def _wide(rows: Rows, curvatures: Tensor, penalty: Tensor, last: Fit | None, generator: torch.Generator) -> Fit:
     # Dense rows need many directions, which the outputs then share.
-    bends = (bends if rows.is_sparse else bends.amax(1, keepdim=True)).to(rows.dtype)
-    groups = bends.shape[1]
+    curvatures = (curvatures if rows.is_sparse else curvatures.amax(1, keepdim=True)).to(rows.dtype)
+    groups = curvatures.shape[1]
     rank = min(max(_SPARSE_DIRECTIONS // groups, _OWN_DIRECTIONS) if rows.is_sparse else _RANK, *rows.shape)
-    scales = 1 / (rows.squares_transposed_times(bends) + penalty.to(bends))
+    scales = 1 / (rows.squares_transposed_times(curvatures) + penalty.to(curvatures))
     if rows.is_sparse:
         # A long row's rare columns all move its prediction at once, and their diagonal has to answer for that.
-        crowding = (bends * rows.squares_times(scales) / _MOST_LEVERAGE).clamp(min=1)
-        scales = 1 / (rows.squares_transposed_times(bends * crowding) + penalty.to(bends))
+        crowding = (curvatures * rows.squares_times(scales) / _MOST_LEVERAGE).clamp(min=1)
+        scales = 1 / (rows.squares_transposed_times(curvatures * crowding) + penalty.to(curvatures))
     scales = scales.T.contiguous()
 
     def multiply(vectors: Tensor) -> Tensor:
-        images = rows.times(vectors.flatten(0, 1).T).view(len(bends), groups, rank).mul_(bends[:, :, None])
+        images = rows.times(vectors.flatten(0, 1).T).view(len(curvatures), groups, rank).mul_(curvatures[:, :, None])
         return rows.transposed_times(images.flatten(1)).T.reshape(vectors.shape)
 
     if last is None or last.probe is None:
@@ -187,7 +187,7 @@ def _wide(rows: Rows, bends: Tensor, penalty: Tensor, last: Fit | None, generato
     if not rows.is_sparse:
         reach = (reach - rows.times(directions[0].T).square().sum(1, keepdim=True)).clamp(min=0)
     return Fit(
-        Metric(scales, directions=directions), (bends * reach).amax(1).to(penalty), reach.amax(1), steepest, probe
+        Metric(scales, directions=directions), (curvatures * reach).amax(1).to(penalty), reach.amax(1), steepest, probe
     )
 
 

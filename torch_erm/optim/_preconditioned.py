@@ -29,18 +29,18 @@ from ._tracking import Tracked
 # A step that promises this multiple of the first objective has run away, and ends the epoch. Every few are looked at.
 _RUNAWAY = 1e3
 _STEPS_BETWEEN_LOOKS = 4
-# At a review, a point has run away if its objective is this multiple of the first.
+# At a line search, a point has run away if its objective is this multiple of the first.
 _TAME = 2
-_REVIEWS_BEFORE_MOMENTUM = 2
+_SEARCHES_BEFORE_MOMENTUM = 2
 # The first length tried, as a share of the last two epochs' move.
 _FURTHER = 0.3
 # An example's own step moves its margin by at most this.
 _FURTHEST = 8
-# The anchor's predictions are carried along for this many reviews.
-_REVIEWS_BETWEEN_PASSES = 8
-# The memory is checked against the loop's gradients at the first review, and at every so many.
-_REVIEWS_BETWEEN_COUNTS = 8
-# A start is worth a metric of its own if the review keeps this much of it.
+# The anchor's predictions are carried along for this many line searches.
+_SEARCHES_BETWEEN_PASSES = 8
+# The memory is checked against the loop's gradients at the first line search, and at every so many.
+_SEARCHES_BETWEEN_COUNTS = 8
+# A start is worth a metric of its own if the line search keeps this much of it.
 _WARM = 0.5
 _LEAST_CHANCE = 1e-9
 
@@ -57,8 +57,8 @@ class _Cache(DualCache):
 class PreconditionedDFSDCA(LinearDualFree):
     """What ``DFSDCA.for_problem`` returns with ``precondition=True``.
 
-    After each epoch a review keeps only what has lowered the problem's objective, sets every dual value to minus its
-    loss's derivative there, and fits the metric again. The first step is such a review, of the way from zero weights
+    After each epoch a line search keeps only what has lowered the problem's objective, sets every dual value to minus
+    its loss's derivative there, and fits the metric again. The first step is such a search, from zero weights
     to the parameters, which is how a random start is forgotten and a good one kept.
     """
 
@@ -102,7 +102,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         return memory
 
     def _is_known_broken(self) -> bool:
-        # Without the first review's duals, there is nothing to break.
+        # Without the first line search's duals, there is nothing to break.
         return bool(self._memory.reviews) and self._memory.owner is None and super()._is_known_broken()
 
     # Steps.
@@ -114,7 +114,7 @@ class PreconditionedDFSDCA(LinearDualFree):
             return direction
         if self._cache.limits is None:
             assert memory.reaches is not None
-            effects = memory.reaches * objective.mass_tensor * (memory.step * self.num_examples)
+            effects = memory.reaches * objective.sample_weight_tensor * (memory.step * self.num_examples)
             self._cache.limits = (_FURTHEST / effects.clamp(min=1e-30))[:, None].to(direction)
         limits = self._cache.limits.index_select(0, index)
         if direction.shape[1] == 1:
@@ -155,7 +155,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         for own, gradient in zip(memories, exact, strict=True):
             if gradient is not None:
                 own.add_(gradient.to(own.dtype), alpha=theta)
-        # On a GPU a runaway waits for the epoch's end, where the review undoes it.
+        # On a GPU a runaway waits for the epoch's end, where the line search undoes it.
         is_looked_at = slope.is_cpu and self.iterations % _STEPS_BETWEEN_LOOKS == 0
         if is_looked_at and not length * float((slope * step).sum()) <= _RUNAWAY * memory.first_value:
             memory.count_at = 0
@@ -169,16 +169,16 @@ class PreconditionedDFSDCA(LinearDualFree):
         if self._is_known_broken():
             self._repair(None)
         if not self._memory.reviews:
-            self._review(None)
+            self._search_and_refit(None)
         objective = self._bound().objective
         for batches, inverse_p in self._draws(len(self._sampler)):
-            members = upload(batches.members, objective.mass_tensor)
-            corrections = upload(inverse_p, objective.mass_tensor)
+            members = upload(batches.members, objective.sample_weight_tensor)
+            corrections = upload(inverse_p, objective.sample_weight_tensor)
             for start, stop in batches.spans():
                 self._step_on_problem(members[start:stop], corrections[start:stop, None])
                 self._count(1, (stop - start) / self.num_examples)
                 if self.iterations >= self._memory.count_at:
-                    self._review(None)
+                    self._search_and_refit(None)
 
     def _step_on_problem(self, index: Tensor, inverse_p: Tensor) -> None:
         """Take the step that a loop would take on these examples."""
@@ -194,7 +194,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         residues = objective.loss.derivative(predictions, objective.target_tensor[index].to(duals)) + duals[index]
         self._require_finite(residues)
         shares = self._tempered(residues * (inverse_p / self.num_examples).to(duals), index) * self.num_examples
-        direction = shares * objective.mass_tensor[index, None].to(duals)
+        direction = shares * objective.sample_weight_tensor[index, None].to(duals)
         duals.index_add_(0, index, shares, alpha=-self._theta())
         self._cache.duals_version = version_of(duals)
         if isinstance(self._sampler, AdaptiveSampler):
@@ -216,17 +216,17 @@ class PreconditionedDFSDCA(LinearDualFree):
 
     def _check_memory(self, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: float) -> str | None:
         memory, complaint = self._memory, None
-        if memory.reviews % _REVIEWS_BETWEEN_COUNTS == 1 and memory.owner is None and memory.count_at:
+        if memory.reviews % _SEARCHES_BETWEEN_COUNTS == 1 and memory.owner is None and memory.count_at:
             coarsest = min(precision, self._rows().dtype, key=lambda dtype: dtype.itemsize)
             complaint = super()._check_memory(group, coarsest, epoch)
-        self._review(group)
+        self._search_and_refit(group)
         return complaint
 
-    def _review(self, group: dist.ProcessGroup | None) -> None:
+    def _search_and_refit(self, group: dist.ProcessGroup | None) -> None:
         binding, memory = self._bound(), self._memory
         if not any(options["lr"] for options in self.param_groups):
             return
-        anchor, length = self._reviewed_anchor()
+        anchor, length = self._searched_anchor()
         if memory.reviews or memory.x is None or not torch.equal(anchor.x, memory.x):
             self._settle_at(anchor)
         if memory.reviews and not memory.is_altered:
@@ -244,7 +244,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._cache.metric = self._cache.by_feature = self._cache.limits = None
         self._cache.duals_version = version_of(memory.duals)
 
-    def _reviewed_anchor(self) -> tuple[Anchor, float]:
+    def _searched_anchor(self) -> tuple[Anchor, float]:
         binding, memory, search = self._bound(), self._memory, self._epoch_search()
         assert memory.x is not None
         weight, bias = binding.read()
@@ -261,13 +261,13 @@ class PreconditionedDFSDCA(LinearDualFree):
         for span, param in zip((slice(-1), slice(-1, None)), binding.params, strict=False):
             if binding.is_frozen(param):
                 start[span], predictions = x[span], None
-        is_due = memory.reviews % _REVIEWS_BETWEEN_PASSES == _REVIEWS_BETWEEN_PASSES - 1
+        is_due = memory.reviews % _SEARCHES_BETWEEN_PASSES == _SEARCHES_BETWEEN_PASSES - 1
         anchor, length = search.best_towards(search.anchor_at(start, None if is_due else predictions), x)
         if memory.earlier is not None and predictions is not None:
             # Momentum, as in the method of parallel tangents, which on a quadratic gives conjugate gradients.
             anchor, _ = search.best_towards(anchor, anchor.x + _FURTHER * (anchor.x - memory.earlier))
         # In a full metric the epochs leave no slow directions to pay for it.
-        memory.earlier = start if memory.basis is None and memory.reviews >= _REVIEWS_BEFORE_MOMENTUM else None
+        memory.earlier = start if memory.basis is None and memory.reviews >= _SEARCHES_BEFORE_MOMENTUM else None
         return anchor, length
 
     def _settle_at(self, anchor: Anchor) -> None:
@@ -277,7 +277,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._memory.predictions = anchor.predictions
         duals = self._duals((len(derivative), derivative.shape[1])).copy_(derivative).neg_()
         self._cache.duals_version = version_of(duals)
-        image = self._rows().transposed_times(binding.working(duals) * -binding.objective.mass_tensor[:, None])
+        image = self._rows().transposed_times(binding.working(duals) * -binding.objective.sample_weight_tensor[:, None])
         for own, part in zip(self._gradient_memories(), binding.like_params(image[:-1], image[-1]), strict=True):
             own.copy_(part)
 
@@ -311,7 +311,7 @@ class PreconditionedDFSDCA(LinearDualFree):
 
 
 def _take_from_first_rank(memory: SteeredMemory, group: dist.ProcessGroup) -> None:
-    """Each rank has done the same review, but rounding that differs would let their models drift apart."""
+    """Each rank has done the same line search, but rounding that differs would let their models drift apart."""
     source = dist.get_global_rank(group, 0)
     numbers = [memory.trust, memory.ceiling, memory.steepest, memory.first_value]
     dist.broadcast_object_list(numbers, source, group)

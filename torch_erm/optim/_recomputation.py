@@ -1,7 +1,7 @@
 """Counts the gradient memory of a DFSDCA that has no problem, and so no X.
 
 It notes the dual values and the memory at one moment. When an example next comes by, one more backward pass adds its
-features, times the noted dual value, to a tally. Once all have come by, the tally is what the memory should have been.
+features, times the noted dual value, to a sum. Once all have come by, that is what the memory should have been.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ._tracking import Recomputation
 
 # Between two counts, steps need no second backward pass.
 _EPOCHS_OF_REST = 3
-# An error is mended at this many times less than is worth a warning.
+# An error is repaired at this many times less than is worth a warning.
 _REPAIRED_BEFORE_NAMED = 30
 
 
@@ -46,8 +46,8 @@ def record(memory: DualMemory, recomputation: Recomputation) -> None:
             memory.counted[place] = memory.counted[place].to(image.device).add_(image.to(memory.counted[place].dtype))
 
 
-def review(memory: DualMemory, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: int) -> str | None:
-    """Start a count or, if the one under way is complete, mend the memory and say if it was off."""
+def check(memory: DualMemory, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: int) -> str | None:
+    """Start a count or, if the one under way is complete, repair the memory and say if it was off."""
     memory.count_at = memory.iterations + epoch
     # The memory may end up small beside its terms, and still hold their rounding. Early on it is as large as they.
     memory.size = max(memory.size, _invariant.norm_of(memory.gradient_memory.values()))
@@ -66,7 +66,7 @@ def review(memory: DualMemory, group: dist.ProcessGroup | None, precision: torch
         for place, recomputation in zip(places, counted, strict=True)
     ]
     error = _invariant.norm_of(errors)
-    # A tally has rounding of its own.
+    # The new sum has rounding of its own.
     if _invariant.complaint_about(_REPAIRED_BEFORE_NAMED * error, memory.size, precision):
         for place, part in zip(places, errors, strict=True):
             memory.gradient_memory[place] += part
@@ -76,7 +76,7 @@ def review(memory: DualMemory, group: dist.ProcessGroup | None, precision: torch
 
 
 def start_from_zero(memory: DualMemory) -> None:
-    """Restore the tie in the one way that needs no data."""
+    """Restore the invariant in the one way that needs no data."""
     assert memory.duals is not None
     memory.duals.zero_()
     for tensor in memory.gradient_memory.values():

@@ -100,7 +100,7 @@ class Rows:
 
     @functools.cached_property
     def empty_columns(self) -> Tensor:
-        counts = self.support(torch.ones_like(self._objective.mass_tensor)[:, None])
+        counts = self.support(torch.ones_like(self._objective.sample_weight_tensor)[:, None])
         return (counts[:-1, 0] == 0).nonzero()[:, 0]
 
     @functools.cached_property

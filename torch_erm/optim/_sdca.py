@@ -45,7 +45,7 @@ _BIAS_OVER_PENALTY = 16
 
 @dataclass
 class _Memory(Memory):
-    """``anchor`` is ``Xᵀ(mass * duals) / l2``, unless ``is_edited``. ``plan`` is the epoch's order of examples."""
+    """``anchor`` is ``Xᵀ(sample_weight * duals) / l2``, unless ``is_edited``. ``plan`` orders the epoch's examples."""
 
     duals: Tensor = field(default_factory=unset)
     anchor: Tensor = field(default_factory=unset)
@@ -115,7 +115,7 @@ class SDCA(BaseOptimizer):
             if sampler is not None:
                 distribution = distribution_for(n, sampler).counted_once()
                 self._check_sampler(sampler)
-                require_reachable(distribution, objective.host_mass > 0)
+                require_reachable(distribution, objective.host_sample_weight > 0)
         self._batch_size = max(objective.ranks.gather(1 if sampler is None else distribution.size))
         memory.duals = binding.zeros(n, k)
         memory.anchor = binding.zeros(d, k)
@@ -330,7 +330,7 @@ class SDCA(BaseOptimizer):
     def _plan_adaptively(self, sampler: AdaptiveSampler) -> None:
         objective, memory = self._bound().objective, self._memory
         memory.drives_sampler = True
-        scores = (memory.curvature.numpy() + self._dual_convexity()) * (objective.host_mass > 0)
+        scores = (memory.curvature.numpy() + self._dual_convexity()) * (objective.host_sample_weight > 0)
         if sampler.rule != "importance":
             predictions = as_tensor(self._own_point().predictions)
             residues = adaptive.residue_scores(objective.examples, predictions, *self._dual_data())

@@ -26,8 +26,8 @@ _BY_LEVERAGE = 0.6
 _DECAY = 0.1
 # At the start, no curvature is below this share of the mean one, or of the loss's smoothness.
 _FIRST_FLOOR = 0.1
-_BEND_OF_A_SLOPE = 0.25
-# The trust in the step follows the lengths that the reviews find, aiming at this one, within these limits.
+_CURVATURE_OF_A_MISTAKE = 0.25
+# The trust in the step follows the lengths that the line searches find, aiming at this one, within these limits.
 _AIM = 0.9
 _LEAST_FACTOR = 0.5
 _MOST_FACTOR = 1.5
@@ -41,10 +41,11 @@ _RECOVERY = 1.07
 
 @dataclass
 class SteeredMemory(DualMemory):
-    """Beside dfSDCA's own: the last review's point and predictions, the point before, and the fields of a ``Fit``.
+    """Beside dfSDCA's own: the last line search's point and predictions, the point before, and the fields of a ``Fit``.
 
     Attributes:
-        bends: The curvatures that the metric stands for, times the masses.
+        reviews: The end-of-epoch line searches so far. This name and the next are keys of stored state.
+        bends: The curvatures that the metric stands for, times the sample weights.
         trust: The multiple of the estimated safe step that is taken, up to ``ceiling``.
         step, theta: At an epoch's start, for ``lr = 1``.
         first_value: The size of the objective at zero weights.
@@ -91,17 +92,21 @@ def refit(memory: SteeredMemory, objective: Objective, rows: Rows, ridge: float,
     loss = objective.loss
     if memory.bends is not None and loss.has_constant_curvature:
         return
-    bends = as_tensor(objective.curvatures(trial.predictions, trial.derivative)).T
+    curvatures = as_tensor(objective.curvatures(trial.predictions, trial.derivative)).T
     if loss.is_classification:
         # A confident mistake has a slope but no curvature, and a step would take it far beyond the margin.
-        slopes = as_tensor(trial.derivative).abs().mul_(_BEND_OF_A_SLOPE).clamp_(max=loss.smoothness)
-        bends = torch.maximum(bends, slopes.mul_(objective.mass_tensor[:, None]))
+        derivatives = as_tensor(trial.derivative).abs().mul_(_CURVATURE_OF_A_MISTAKE).clamp_(max=loss.smoothness)
+        curvatures = torch.maximum(curvatures, derivatives.mul_(objective.sample_weight_tensor[:, None]))
     if memory.bends is None:
         is_bounded = loss.smoothness < math.inf and not loss.couples_outputs
-        floor = _FIRST_FLOOR * objective.mass_tensor[:, None] * (loss.smoothness if is_bounded else bends.sum(0))
+        floor = (
+            _FIRST_FLOOR
+            * objective.sample_weight_tensor[:, None]
+            * (loss.smoothness if is_bounded else curvatures.sum(0))
+        )
     else:
         floor = _DECAY * memory.bends
-    memory.bends = torch.maximum(bends, floor).contiguous()
+    memory.bends = torch.maximum(curvatures, floor).contiguous()
     # The outputs' shared basis is dear, and changes less and less.
     keep_basis = memory.reviews & (memory.reviews - 1) != 0
     fit = fit_metric(rows, memory.bends, ridge, memory.fit, memory.reviews, keep_basis=keep_basis)

@@ -117,7 +117,7 @@ def own_gradients_of(output: Tensor, params: Sequence[Tensor], direction: Tensor
 
 
 def require_linear(output: Tensor, params: Sequence[Tensor]) -> bool:
-    """Raise if the output bends in the parameters. Tell whether that could be found out."""
+    """Raise if the output is not linear in the parameters. Tell whether that could be found out."""
     trainable = [param for param in params if param.requires_grad]
     if not trainable:
         return True
@@ -126,11 +126,13 @@ def require_linear(output: Tensor, params: Sequence[Tensor]) -> bool:
             ones = torch.ones_like(output)
             slopes = torch.autograd.grad(output, trainable, ones, create_graph=True, allow_unused=True)
             varying = [slope.sum() for slope in slopes if slope is not None and slope.requires_grad]
-            bends = torch.autograd.grad(varying, trainable, retain_graph=True, allow_unused=True) if varying else ()
+            curvatures = (
+                torch.autograd.grad(varying, trainable, retain_graph=True, allow_unused=True) if varying else ()
+            )
     except RuntimeError:
         # Some graphs, such as compiled ones, cannot be differentiated twice.
         return False
-    if any(bend is not None for bend in bends):
+    if any(curvature is not None for curvature in curvatures):
         raise ValueError(
             "track() needs an output that is linear in the optimizer's parameters, such as that of nn.Linear "
             "before any activation. For any other model use ModuleDFSDCA."

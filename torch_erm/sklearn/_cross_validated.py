@@ -111,8 +111,8 @@ class _CrossValidated(Estimator):
             own = _OWN_SCORES.get(scoring)
         if own is not None:
             objective = objective_of(problem)
-            mass = (np.ones(len(y)) if weights is None else weights) * (objective.host_mass > 0)
-            return scorer_for(objective.with_masses(mass), own)
+            sample_weight = (np.ones(len(y)) if weights is None else weights) * (objective.host_sample_weight > 0)
+            return scorer_for(objective.with_sample_weights(sample_weight), own)
         if offset is not None:
             raise ValueError(f"scoring={scoring!r} would predict without the offset; leave scoring out.")
         if not (isinstance(scoring, str) or callable(scoring)):

@@ -145,6 +145,6 @@ class PathMethods:
             return self._sums
         # A difference of sums cannot show a column to be empty, which only matters without a penalty.
         can_subtract = all(penalty.is_coercive for penalty in self._penalties) and counts.max() == 1
-        if can_subtract and self._objective.host_mass[counts == 0].sum() < 1 / 2:
+        if can_subtract and self._objective.host_sample_weight[counts == 0].sum() < 1 / 2:
             return self._sums.without(sums_of(self._objective, np.flatnonzero(counts == 0)))
         return sums_of(task.objective, np.flatnonzero(counts))

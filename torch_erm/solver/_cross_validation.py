@@ -135,7 +135,9 @@ def choose(
 
 
 def _fold(objective: Objective, penalties: list[Penalty], split: Split, keeps_cost: bool) -> Fold:
-    share = objective.ranks.sum(float(np.einsum("j,j", objective.host_mass, split.counts))) if keeps_cost else 1.0
+    share = (
+        objective.ranks.sum(float(np.einsum("j,j", objective.host_sample_weight, split.counts))) if keeps_cost else 1.0
+    )
     return Fold(split.counts, [each.with_strengths(each.strengths[0], each.strengths[1] / share) for each in penalties])
 
 

@@ -123,24 +123,27 @@ class Driver:
         if not incumbent.converged:
             self._round_best()
         history = [self._borne_out(record) for record in self.history[:-1]]
-        history.append(Record(*self.history[-1][:3], incumbent.best.objective, incumbent.dual, incumbent.gap))
+        history.append(last := Record(*self.history[-1][:3], incumbent.best.objective, incumbent.dual, incumbent.gap))
+        weight, bias = _arrays.as_tensor(self._rounded.weight.T), _arrays.as_tensor(self._rounded.bias)
+        if problem.device.type != "cpu":
+            weight, bias = weight.to(problem.device), bias.to(problem.device)
         l1, l2 = self.objective.penalty.strengths
         return Result(
-            weight=_arrays.as_tensor(self._rounded.weight.T).to(problem.device),
-            bias=_arrays.as_tensor(self._rounded.bias).to(problem.device),
+            weight=weight,
+            bias=bias,
             loss=problem.loss,
             classes=problem.classes,
             fit_intercept=problem.fit_intercept,
             is_multilabel=problem.is_multilabel,
             feature_names=problem.feature_names,
-            objective=incumbent.best.objective,
-            gap=incumbent.gap,
+            objective=last.objective,
+            gap=last.gap,
             converged=incumbent.converged,
             stationarity=None if incumbent.is_certifiable else incumbent.stationarity,
             method=self.stage.family,
-            route=(*(each.name for each in self._presolved.transforms), *self._route, *self.method.inner_route),
+            route=(*self._presolved.route, *self._route, *self.method.inner_route),
             history=history,
-            ran_on=str(self.objective.mass_tensor.device),
+            ran_on=str(self.objective.sample_weight_tensor.device),
             l1=l1,
             l2=l2,
         )
@@ -234,13 +237,13 @@ class Driver:
         if incumbent.converged:
             self._round_best()
         elif incumbent.is_down_to_rounding and not incumbent.is_within_tol:
-            self.limit = self.objective.mass_tensor.dtype
+            self.limit = self.objective.sample_weight_tensor.dtype
 
     def _ends_at_a_stall(self) -> bool:
         if not self.incumbent.is_certified:
             self._certify()
         if not (self.is_over or self.incumbent.is_within_tol):
-            self.limit = self.objective.mass_tensor.dtype
+            self.limit = self.objective.sample_weight_tensor.dtype
             self.has_stalled = True
         return self.is_over
 
@@ -261,7 +264,7 @@ class Driver:
         weight = _arrays.copy(objective.penalty.clipped(_arrays.in_precision(exact.weight, dtype)).T).T
         users = self._presolved.backward(Start(weight, exact.bias))
         self._rounded = users._replace(bias=_arrays.copy(_arrays.in_precision(users.bias, dtype)))
-        if dtype == objective.mass_tensor.dtype and users.bias is exact.bias:
+        if dtype == objective.sample_weight_tensor.dtype and users.bias is exact.bias:
             return
         weight, bias = self._presolved.forward(self._rounded)
         has_moved = bool((weight != exact.weight).any())

@@ -95,7 +95,7 @@ def facts_of(
     objective: Objective, settings: Settings, path: list[Penalty], features: int, folds: int, has_checkpoint: bool
 ) -> Facts:
     """``features`` counts the columns that are kept, and ``path`` is on those."""
-    data, on_cpu = objective.data, objective.mass_tensor.is_cpu
+    data, on_cpu = objective.data, objective.sample_weight_tensor.is_cpu
     limit = settings.max_bytes or (_checks.physical_memory() if on_cpu else math.inf)
     rows, limits = zip(*objective.ranks.gather((objective.num_examples, limit)), strict=True)
     # What serves the hardest penalty serves all: none comes first, and a quadratic one last.

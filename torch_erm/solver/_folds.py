@@ -54,7 +54,9 @@ def _has_classes(objective: Objective) -> bool:
 
 def _dealt(objective: Objective, count: int, seed: int) -> list[Split]:
     """Shuffle the examples that have a weight, and deal each class out in turn."""
-    order = np.random.default_rng([seed, objective.ranks.rank]).permutation(np.flatnonzero(objective.host_mass))
+    order = np.random.default_rng([seed, objective.ranks.rank]).permutation(
+        np.flatnonzero(objective.host_sample_weight)
+    )
     order = order[np.argsort(class_numbers(objective)[order], kind="stable")]
     parts = [np.sort(order[first::count]) for first in range(count)]
     return [Split(1 - np.bincount(part, minlength=objective.num_examples), part) for part in parts]
@@ -78,10 +80,10 @@ def _indices(name: str, value: Any, n: int) -> Array:
 
 
 def _checked(objective: Objective, number: int, split: Split) -> Split:
-    mass, ranks, labels = objective.host_mass, objective.ranks, class_numbers(objective)
-    is_present = ranks.sum(np.bincount(labels, mass * split.counts, max(objective.num_outputs, 2))) > 0
+    sample_weight, ranks, labels = objective.host_sample_weight, objective.ranks, class_numbers(objective)
+    is_present = ranks.sum(np.bincount(labels, sample_weight * split.counts, max(objective.num_outputs, 2))) > 0
     present = np.count_nonzero(is_present)
-    if not present or not ranks.any(bool(mass[split.held_out].any())):
+    if not present or not ranks.any(bool(sample_weight[split.held_out].any())):
         raise ValueError(
             f"fold {number} has no {'held-out' if present else 'training'} example with a positive weight."
         )

@@ -79,7 +79,9 @@ def _gradient_at_null_model(objective: Objective) -> tuple[Values, bool]:
     for span in spans_of(objective.num_outputs, _DERIVATIVES_AT_A_TIME // int(objective.data.counts.rows)):
         alone = (objective.of_output(output) for output in range(span.start, span.stop))
         derivatives, flags = zip(*map(_derivative_at_null_model, alone), strict=True)
-        weighted = torch.cat([_arrays.as_tensor(each) for each in derivatives], 1) * objective.mass_tensor[:, None]
+        weighted = (
+            torch.cat([_arrays.as_tensor(each) for each in derivatives], 1) * objective.sample_weight_tensor[:, None]
+        )
         parts.append(objective.data.chunked_transposed_times(weighted))
         is_unique &= all(flags)
     return objective.own(torch.cat(parts, 1)), is_unique
@@ -95,7 +97,7 @@ def _derivative_at_null_model(objective: Objective) -> tuple[Values, bool]:
         return point.derivative, True
     step = _TIED * objective.residual_size + 8 * objective.epsilon * abs(point.bias)
     below, above = (objective.trial(point.predictions + shift).derivative for shift in (-step, step))
-    ties = objective.ranks.sum(float(((above != below)[:, 0] & (objective.mass > 0)).sum()))
+    ties = objective.ranks.sum(float(((above != below)[:, 0] & (objective.sample_weight > 0)).sum()))
     low, high = objective.mean(below), objective.mean(above)
     share = (-low / (high - low + (high == low))).clip(0, 1) if objective.fit_intercept else 0.5
     return below + share * (above - below), ties <= objective.fit_intercept

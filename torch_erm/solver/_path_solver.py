@@ -67,7 +67,7 @@ class PathSolver:
         objective, penalties = self.presolved.objective, restricted(penalties, self.presolved.features)
         name, start, path = self._plan.methods[0], self._warm_start(), None
         if counts is not None:
-            objective = objective.with_masses(objective.host_mass * counts)
+            objective = objective.with_sample_weights(objective.host_sample_weight * counts)
             name = plan(dataclasses.replace(self._facts, is_fold=True)).methods[0]
         if name in PATH_METHODS:
             path = self._path_methods.build(name, Task(objective, penalties, counts))
@@ -81,7 +81,7 @@ class PathSolver:
                 failures = failures + 1 if driver.has_handed_over else 0
             else:
                 driver = self._by_own_plan(objective, trail, start)
-            trail = [*trail[-1:], Solved(penalty, driver.best, driver.incumbent.best.objective)]
+            trail = [*trail[-1:], Solved(penalty, driver.incumbent.best)]
             yield driver
 
     def _by_path_method(

@@ -28,7 +28,7 @@ def predictions_have_converged(objective: Objective, point: Evaluation, gap: flo
     if isinstance(point, Point) and gap <= LENIENCE * tol * size:
         return True
     # 1/n, for examples of equal weight.
-    share = objective.ranks.sum(_arrays.dot(objective.mass, objective.mass))
+    share = objective.ranks.sum(_arrays.dot(objective.sample_weight, objective.sample_weight))
     if objective.loss.needs_smoothing:
         # A non-smooth loss has no gradient to go by, and its optimum may have no weights at all. So the measure is
         # the part that they would have with labels of pure noise.

@@ -131,6 +131,7 @@ class Presolved:
                 self.transforms.append(transform)
                 objective = transform.objective
         self.objective = objective
+        self.route = [transform.name for transform in self.transforms]
 
     @functools.cached_property
     def digest(self) -> str:
@@ -211,10 +212,10 @@ def _narrowed(objective: Objective, features: Array) -> Objective:
 
 def _with_centred_columns(objective: Objective, only_if_far: bool) -> tuple[Objective, Array | None]:
     data = objective.data
-    centres = centres_for(data, objective.host_mass, objective.mean_squared_norm, only_if_needed=only_if_far)
+    centres = centres_for(data, objective.host_sample_weight, objective.mean_squared_norm, only_if_needed=only_if_far)
     if centres is None:
         return objective, None
-    matrix = data.stored._replace(centres=_arrays.upload(centres, objective.mass_tensor))
+    matrix = data.stored._replace(centres=_arrays.upload(centres, objective.sample_weight_tensor))
     # Only on the CPU are the centres taken off as the entries are read.
     if not matrix.values.is_cpu or data.backend_name == "triton":
         matrix = matrix.written_out()
@@ -232,7 +233,7 @@ def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None
     residuals = objective.targets - level
     if not objective.target_size > _FAR_TARGETS * math.sqrt(objective.mean_product(residuals, residuals)):
         return objective, None
-    size = max(objective.ranks.gather(float((abs(residuals) * (objective.mass > 0)[:, None]).max())))
+    size = max(objective.ranks.gather(float((abs(residuals) * (objective.sample_weight > 0)[:, None]).max())))
     centred = objective.with_targets(_arrays.as_tensor(residuals)).replace(target_size=size)
     return centred, _arrays.to_host(level).astype(np.float64)
 
@@ -240,6 +241,6 @@ def _with_centred_targets(objective: Objective) -> tuple[Objective, Array | None
 def _may_have_far_targets(objective: Objective) -> bool:
     """Judge by a few examples, which spares a table of all targets."""
     span = slice(None, None, max(1, objective.num_examples // _FEW_EXAMPLES))
-    few = _arrays.to_host(objective.coded_targets.stored[span])[objective.host_mass[span] > 0]
+    few = _arrays.to_host(objective.coded_targets.stored[span])[objective.host_sample_weight[span] > 0]
     spread = float(abs(few - few[:1]).mean()) if len(few) else 0.0
     return objective.ranks.any(_LEEWAY * objective.target_size > _FAR_TARGETS * spread)

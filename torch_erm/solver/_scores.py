@@ -26,33 +26,35 @@ Scorer = Callable[[list[Result], Array], Array]
 
 
 def scorer_for(objective: Objective, score: str) -> Scorer:
-    """Return a function of some models and some of the objective's rows, whose masses weigh the mean."""
+    """Return a function of some models and some of the objective's rows, whose sample weights weigh the mean."""
     _checks.choice("score", score, SCORES)
     if score != "loss" and objective.loss.is_classification != (score == "accuracy"):
         raise ValueError(f"score={score!r} does not suit the {objective.loss.name} loss.")
 
     def scores(results: list[Result], rows: Array) -> Array:
         # The loss of an example of weight 0 may be infinite.
-        rows = rows[objective.host_mass[rows] > 0]
+        rows = rows[objective.host_sample_weight[rows] > 0]
         parts = spans_of(len(results), _MOST_WEIGHTS // results[0].weight.numel())
         sums: Array = np.concatenate([_weighted_sums(objective, score, results[part], rows) for part in parts])
-        return objective.ranks.sum(sums) / objective.ranks.sum(float(objective.host_mass[rows].sum()))
+        return objective.ranks.sum(sums) / objective.ranks.sum(float(objective.host_sample_weight[rows].sum()))
 
     return scores
 
 
 def _weighted_sums(objective: Objective, score: str, results: list[Result], rows: Array) -> Array:
-    data, mass, count = objective.data, objective.mass_tensor, len(results)
-    weight = torch.cat([result.weight for result in results]).T.to(mass)
+    data, sample_weight, count = objective.data, objective.sample_weight_tensor, len(results)
+    weight = torch.cat([result.weight for result in results]).T.to(sample_weight)
     weight = weight.contiguous() if data.is_sparse else weight
-    bias, total = torch.cat([result.bias for result in results]).to(mass), mass.new_zeros(count)
+    bias, total = torch.cat([result.bias for result in results]).to(sample_weight), sample_weight.new_zeros(count)
     numbers = len(bias) + data.counts.entries / data.counts.rows
     for part in spans_of(len(rows), max(int(_BLOCK / numbers), _FEWEST_ROWS)):
-        index = _arrays.upload(rows[part], mass)
-        outputs = data.block(index, mass.dtype).times(weight).add_(bias).view(len(index), count, -1)
+        index = _arrays.upload(rows[part], sample_weight)
+        outputs = data.block(index, sample_weight.dtype).times(weight).add_(bias).view(len(index), count, -1)
         if objective.offset is not None:
             outputs += objective.offset[index, None]
-        total += mass[index] @ _by_example(objective, score, outputs, objective.coded_targets.rows(index, mass.dtype))
+        total += sample_weight[index] @ _by_example(
+            objective, score, outputs, objective.coded_targets.rows(index, sample_weight.dtype)
+        )
     return _arrays.to_host(total).astype(np.float64)
 
 

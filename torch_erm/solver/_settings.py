@@ -50,7 +50,7 @@ class Settings:
         method = self.method
         with objective.ranks.together():
             tol, max_epochs = _checks.real("tol", self.tol), _checks.integer(self.epochs_name, self.max_epochs, 0)
-            get_backend(self.backend, objective.mass_tensor.device)
+            get_backend(self.backend, objective.sample_weight_tensor.device)
             _checks.choice("method", method, METHODS)
             if self.sampler is not None and method not in ("auto", "sdca", "dfsdca", "coordinate_descent"):
                 raise ValueError(f"method={method!r} takes no sampler.")

@@ -13,7 +13,7 @@ from torch_erm_kernels.interface import SdcaSettings, SdcaState
 from .._core._chunks import evaluated
 from .._core._intercept import with_best_intercept
 from .._core._model import LinearModel
-from .._core._objective import Objective, Start
+from .._core._objective import Evaluation, Iterate, Objective, Start
 from .._core._penalties import Penalty, progress_beyond
 from .._core._problem import Problem, as_parameter
 from .._support import _arrays
@@ -32,8 +32,7 @@ class Solved(NamedTuple):
     """A point of a path."""
 
     penalty: Penalty
-    best: Start
-    objective: float
+    best: Evaluation | Iterate
 
 
 def sdca_start(objective: Objective, seed: int) -> Start | None:
@@ -44,11 +43,11 @@ def sdca_start(objective: Objective, seed: int) -> Start | None:
     cold, n, ridge = objective.cold_start(), objective.num_examples, objective.penalty.strong_convexity
     rng, examples, bias = np.random.default_rng(seed), objective.examples, _arrays.as_tensor(cold.bias)
     state = SdcaState(torch.zeros_like(examples.targets), _arrays.as_tensor(cold.weight).clone(), bias)
-    curvature = torch.from_numpy(objective.data.squared_norms * objective.host_mass / ridge)
+    curvature = torch.from_numpy(objective.data.squared_norms * objective.host_sample_weight / ridge)
     settings = SdcaSettings(curvature, 1 / ridge, threshold=0.0, bias_scale=0.0, damping=1.0)
     cpu.sdca_steps(examples, Batches.of_size(rng.integers(n, size=int(n * _SHARE_OF_EXAMPLES)), 1), state, settings)
     index = torch.from_numpy(rng.integers(n, size=_TEST_EXAMPLES))
-    test = examples._replace(targets=examples.targets[index], mass=examples.mass[index])
+    test = examples._replace(targets=examples.targets[index], sample_weight=examples.sample_weight[index])
     products = cpu.gather(examples.matrix, state.anchor, index)
     before, after = (cpu.loss_terms(test, share * products + bias).total for share in (0, 1))
     return Start(state.anchor.numpy(), cold.bias) if after < _CLEARLY_BETTER * before else None
@@ -85,14 +84,15 @@ def warm_start(model: LinearModel, problem: Problem, presolved: Presolved) -> St
 
 def extrapolated_start(objective: Objective, far: Solved, near: Solved) -> Start:
     """Return the last solution of a path or, if that is better, that moved on as it did from the one before."""
+    before, last = (objective.own_start(Start(each.best.weight, each.best.bias)) for each in (far, near))
     length = progress_beyond(far.penalty, near.penalty, objective.penalty) if objective.loss.is_convex else 0.0
     if not length:
-        return near.best
-    weight, bias = (new + length * (new - old) for old, new in zip(far.best, near.best, strict=True))
+        return last
+    weight, bias = (new + length * (new - old) for old, new in zip(before, last, strict=True))
     if not objective.penalty.is_quadratic:
-        weight = objective.penalty.clipped(weight * (weight * near.best.weight > 0))
-    at_near = near.objective + objective.penalty.value(near.best.weight) - near.penalty.value(near.best.weight)
-    return Start(weight, bias) if evaluated(objective, weight, bias).objective < at_near else near.best
+        weight = objective.penalty.clipped(weight * (weight * last.weight > 0))
+    at_last = near.best.objective + objective.penalty.value(last.weight) - near.penalty.value(last.weight)
+    return Start(weight, bias) if evaluated(objective, weight, bias).objective < at_last else last
 
 
 def _in_full_precision(weight: Values) -> Values:

@@ -60,7 +60,7 @@ def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 6
     objective = objective_of(problem)
     objective.ranks.require_alone("advise")
     matrix, n = objective.data.host_matrix, problem.num_examples
-    weights = objective.host_mass * n
+    weights = objective.host_sample_weight * n
     norms = weights * objective.data.squared_norms
     lengths = statistics.row_counts(matrix)
     design = row_design(problem)

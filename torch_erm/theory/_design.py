@@ -37,13 +37,15 @@ class Design:
     @classmethod
     def of_rows(cls, problem: Problem, constant: float) -> Design:
         objective = objective_of(problem)
-        weights = objective.host_mass * problem.num_examples
+        weights = objective.host_sample_weight * problem.num_examples
         return cls(objective.data.host_matrix, objective.data.squared_norms, weights, constant=constant)
 
     @classmethod
     def of_columns(cls, problem: Problem, transposed: Matrix) -> Design:
-        mass = objective_of(problem).host_mass
-        return cls(transposed, statistics.row_squares(transposed, mass), np.ones(problem.num_features), mass)
+        sample_weight = objective_of(problem).host_sample_weight
+        return cls(
+            transposed, statistics.row_squares(transposed, sample_weight), np.ones(problem.num_features), sample_weight
+        )
 
     @functools.cached_property
     def norms(self) -> Array:

@@ -50,7 +50,7 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     distribution, design = distribution_for(problem.num_examples, sampler), row_design(problem)
     values = best_eso(distribution, design, ridge(problem), bound)
     return safe_step(
-        distribution, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0
+        distribution, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_sample_weight > 0
     )
 
 

@@ -204,11 +204,16 @@ def _steps(
             if signs[at] != 0:
                 left = max(left, abs(gradient[at] + l1[at] * signs[at]))
                 continue
-            slope = gradient[at] + l1[at] * _side_towards(-gradient[at], x[at])
-            is_open = within(math.copysign(math.inf, -slope), limits, at) != x[at]
-            is_downhill = x[at] != 0 or slope * gradient[at] > 0
-            if is_open and is_downhill and abs(slope) > enough and slope * slope > best * hessian[at, at]:
-                entering, best = at, slope * slope / hessian[at, at]
+            own_gradient = gradient[at] + l1[at] * _side_towards(-gradient[at], x[at])
+            is_open = within(math.copysign(math.inf, -own_gradient), limits, at) != x[at]
+            is_downhill = x[at] != 0 or own_gradient * gradient[at] > 0
+            if (
+                is_open
+                and is_downhill
+                and abs(own_gradient) > enough
+                and own_gradient * own_gradient > best * hessian[at, at]
+            ):
+                entering, best = at, own_gradient * own_gradient / hessian[at, at]
         if entering >= 0:
             members[count] = newest = entering
             signs[entering] = _side_towards(-gradient[entering], x[entering])

@@ -19,7 +19,7 @@ from .sdca import sdca_steps
 def residue_scores(examples: Examples, predictions: Tensor, duals: Tensor, curvature: Tensor, gamma: float) -> Array:
     """Return ``|κ_j| sqrt(q_j + gamma)``, where the residue ``κ_j`` is the dual value plus the loss's derivative."""
     scores = np.empty(len(duals))
-    data = flat(examples.targets), examples.mass.numpy(), curvature.numpy(), as_numbers(examples.loss)
+    data = flat(examples.targets), examples.sample_weight.numpy(), curvature.numpy(), as_numbers(examples.loss)
     _residue_scores(data, flat(predictions).copy(), flat(duals), float(gamma), outputs_of(duals), scores)
     return scores
 
@@ -40,7 +40,7 @@ def exact_adaptive_steps(
 def _residue_scores(
     data: tuple[Array, Array, Array, Loss], z: Array, duals: Array, gamma: float, outputs: int | None, scores: Array
 ) -> None:
-    y, mass, curvature, loss = data
+    y, sample_weight, curvature, loss = data
     k = count_of(outputs)
     for j in range(len(scores)):
         if not has_kink(loss):
@@ -48,4 +48,4 @@ def _residue_scores(
         squares = 0.0
         for at in range(j * k, j * k + k):
             squares += residue(loss, z[at], z[at], y[at], duals[at], curvature[j]) ** 2
-        scores[j] = math.sqrt(squares * (curvature[j] + gamma) * mass[j] * len(scores))
+        scores[j] = math.sqrt(squares * (curvature[j] + gamma) * sample_weight[j] * len(scores))

@@ -98,15 +98,15 @@ def sweep(columns: Rows, order: Array, model: Any, x: Array, changes: Array, pen
 
 
 @kernel
-def distance(x: Array, slope: Array, l1: float, l2: float, loss: float) -> tuple[float, float]:
+def distance(x: Array, gradient: Array, l1: float, l2: float, loss: float) -> tuple[float, float]:
     """Return about what a duality gap on these coordinates would be, and their worst violation of optimality."""
     steepest, worst, size, along, square, excess = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(len(x)):
-        beyond = max(abs(slope[i]) - l1, 0.0)
-        steepest = max(steepest, abs(slope[i]))
-        worst = max(worst, beyond if x[i] == 0 else abs(slope[i] + l2 * x[i] + (l1 if x[i] > 0 else -l1)))
+        beyond = max(abs(gradient[i]) - l1, 0.0)
+        steepest = max(steepest, abs(gradient[i]))
+        worst = max(worst, beyond if x[i] == 0 else abs(gradient[i] + l2 * x[i] + (l1 if x[i] > 0 else -l1)))
         size += abs(x[i])
-        along += slope[i] * x[i]
+        along += gradient[i] * x[i]
         square += x[i] * x[i]
         excess += beyond * beyond
     if l2 > 0:

@@ -17,10 +17,10 @@ PenaltyNumbers = tuple[float, float, float, float]
 def coordinate_steps(
     columns: Examples, batches: Batches, weight: Tensor, predictions: Tensor, curvature: Tensor, penalty: Penalty
 ) -> None:
-    matrix, targets, mass, loss = columns
+    matrix, targets, sample_weight, loss = columns
     k = targets.shape[1]
     batches = batches.without_repeats()
-    data = as_rows(matrix), flat(targets), mass.numpy(), curvature.numpy(), as_numbers(loss)
+    data = as_rows(matrix), flat(targets), sample_weight.numpy(), curvature.numpy(), as_numbers(loss)
     arrays = flat(weight), flat(predictions), batch_scratch(batches, k), np.empty(k)
     numbers = float(penalty.l1), float(penalty.l2), float(penalty.lower), float(penalty.upper)
     # Every entry of a column costs a derivative.
@@ -47,7 +47,7 @@ def _steps(
     penalty: PenaltyNumbers,
     outputs: int | None,
 ) -> None:
-    columns, y, mass, curvature, loss = data
+    columns, y, sample_weight, curvature, loss = data
     values, indices, indptr, _ = columns
     weight, z, scratch, slopes = arrays
     k = count_of(outputs)
@@ -63,7 +63,7 @@ def _steps(
                     slopes[c] = z[j * k + c]
                 to_derivatives(loss, slopes, 0, y, j, outputs)  # type: ignore[arg-type]
                 for c in range(k):
-                    scratch[at + c] += mass[j] * values[p] * slopes[c]
+                    scratch[at + c] += sample_weight[j] * values[p] * slopes[c]
         for place in range(start, stop):
             i, at = members[place], (place - start) * k
             for c in range(k):

@@ -88,7 +88,7 @@ _substitute = as_kernel(substitute)
 
 @kernel
 def two_loop_half(
-    along: Array, against: Array, bends: Array, order: Array, shares: Array, vector: Array, second: bool
+    along: Array, against: Array, curvatures: Array, order: Array, shares: Array, vector: Array, second: bool
 ) -> None:
     """Run one loop of L-BFGS's recursion over the stored pairs in ``order``. The first fills ``shares``."""
     for pair in order:
@@ -96,7 +96,7 @@ def two_loop_half(
         for i in range(len(vector)):
             total += against[pair, i] * vector[i]
         if not second:
-            shares[pair] = total / bends[pair]
-        factor = shares[pair] * second - total / bends[pair]
+            shares[pair] = total / curvatures[pair]
+        factor = shares[pair] * second - total / curvatures[pair]
         for i in range(len(vector)):
             vector[i] += factor * along[pair, i]

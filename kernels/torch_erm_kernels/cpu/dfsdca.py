@@ -16,9 +16,9 @@ from .scheduling import batch_scratch, short_runs
 def dfsdca_steps(
     examples: Examples, batches: Batches, inverse_p: Array, state: DfsdcaState, settings: DfsdcaSettings
 ) -> None:
-    matrix, targets, mass, loss = examples
+    matrix, targets, sample_weight, loss = examples
     k = targets.shape[1]
-    data = as_rows(matrix), flat(targets), mass.numpy(), as_numbers(loss)
+    data = as_rows(matrix), flat(targets), sample_weight.numpy(), as_numbers(loss)
     anchor = flat(state.anchor)
     offset = anchor if state.offset is None else flat(state.offset)
     arrays = flat(state.duals), anchor, offset, flat(state.bias), flat(state.bias_memory), flat(state.residue_norms)
@@ -41,7 +41,7 @@ def _steps(
     decay: float,
     outputs: int | None,
 ) -> None:
-    X, y, mass, loss = data
+    X, y, sample_weight, loss = data
     duals, anchor, offset, bias, bias_memory, residue_norms = arrays
     theta, lr, bias_lr = steps
     k, reach = count_of(outputs), prefetch_reach(X)
@@ -51,7 +51,7 @@ def _steps(
             coming = prefetch_ahead(X, members, place, reach)
             prefetch(duals, coming * k)
             prefetch(y, coming * k)
-            prefetch(mass, coming)
+            prefetch(sample_weight, coming)
             j, at = members[place], (place - start) * k
             for c in range(k):
                 scratch[at + c] = bias[c]
@@ -71,8 +71,8 @@ def _steps(
             j, at = members[place], (place - start) * k
             for c in range(k):
                 duals[j * k + c] -= theta * scratch[at + c]
-                bias[c] -= bias_lr * mass[j] * scratch[at + c]
-                bias_memory[c] += theta * mass[j] * scratch[at + c]
-            scatter_row(X, j, scratch, at, outputs, -lr * mass[j], anchor)
+                bias[c] -= bias_lr * sample_weight[j] * scratch[at + c]
+                bias_memory[c] += theta * sample_weight[j] * scratch[at + c]
+            scatter_row(X, j, scratch, at, outputs, -lr * sample_weight[j], anchor)
         # Denormal numbers are slow.
         decay = decay * (1 - theta) if abs(decay) > 1e-200 else 0.0

@@ -106,12 +106,16 @@ def _mirror(half: Array) -> None:
 
 @kernel
 def _sample_rows(weights: Array, norms: Array, count: float, phase: float, rows: Array, corrected: Array) -> int:
-    mass, trace, positive = 0.0, 0.0, 0
+    sample_weight, trace, positive = 0.0, 0.0, 0
     for j in range(len(weights)):
-        mass, trace, positive = mass + weights[j], trace + weights[j] * norms[j], positive + (weights[j] > 0)
+        sample_weight, trace, positive = (
+            sample_weight + weights[j],
+            trace + weights[j] * norms[j],
+            positive + (weights[j] > 0),
+        )
     # Short rows keep a share too: they may be all there is in some direction.
-    typical, taken = trace / mass + 1e-100, 0
-    scale = count / (2 * typical * mass)
+    typical, taken = trace / sample_weight + 1e-100, 0
+    scale = count / (2 * typical * sample_weight)
     for j in range(len(weights)):
         share = 1.0 if positive <= count else min(weights[j] * (norms[j] + typical) * scale, 1.0)
         chance = share if weights[j] > 0 else 0.0

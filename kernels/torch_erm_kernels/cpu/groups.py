@@ -21,22 +21,22 @@ _MOST_NEWTON_STEPS = 30
 
 
 @helper
-def _slope(hessians: Any, columns: Any, state: Array, c: int, i: int) -> float:
-    slope = 0.0
+def _gradient(hessians: Any, columns: Any, state: Array, c: int, i: int) -> float:
+    own_gradient = 0.0
     if hessians is not None:
-        slope = state[c, i]
+        own_gradient = state[c, i]
     if columns is not None:
         copies, _, means, gradient = columns
-        slope = gradient[c, i] + row_dot(copies, i, state[c], None) - means[c % len(means), i] * state[c, -1]
-    return slope
+        own_gradient = gradient[c, i] + row_dot(copies, i, state[c], None) - means[c % len(means), i] * state[c, -1]
+    return own_gradient
 
 
 @helper
 def _move(hessians: Any, columns: Any, state: Array, c: int, i: int, change: float) -> float:
     """Bring the state up to date with a change in one weight, and return that weight's slope before it."""
-    slope, own = 0.0, state[c]
+    own_gradient, own = 0.0, state[c]
     if hessians is not None:
-        slope, row = own[i], hessians[c % len(hessians), i]
+        own_gradient, row = own[i], hessians[c % len(hessians), i]
         for other in range(len(row)):
             own[other] += change * row[other]
     if columns is not None:
@@ -44,30 +44,30 @@ def _move(hessians: Any, columns: Any, state: Array, c: int, i: int, change: flo
         curvature, first, total = curvatures[c % len(curvatures)], indptr[i], 0.0
         for p in range(first, indptr[i + 1]):
             j = column(indices, first, p)
-            slope += values[p] * own[j]
+            own_gradient += values[p] * own[j]
             total += values[p] * curvature[j]
             own[j] += change * values[p] * curvature[j]
-        slope += gradient[c, i] - means[c % len(means), i] * own[-1]
+        own_gradient += gradient[c, i] - means[c % len(means), i] * own[-1]
         own[-1] += change * total
-    return slope
+    return own_gradient
 
 
 @helper
-def _norm_after_shrinking(pulls: Array, bends: Array, count: int, l1: float) -> float:
-    """Return the ``t`` with ``Σ pulls² / (bends t + l1)² = 1``, or 0 if there is none. Newton's method rises to it."""
+def _norm_after_shrinking(pulls: Array, curvatures: Array, count: int, l1: float) -> float:
+    """Return the ``t`` with ``Σ pulls² / (curvatures t + l1)² = 1``, by Newton's method; or 0 if there is none."""
     squares, stiffest = 0.0, 0.0
     for at in range(count):
         squares += pulls[at] * pulls[at]
-        stiffest = max(stiffest, bends[at])
+        stiffest = max(stiffest, curvatures[at])
     t = (math.sqrt(squares) - l1) / stiffest
     if not t > 0:
         return 0.0
     for _ in range(_MOST_NEWTON_STEPS):
         total, fall = 0.0, 0.0
         for at in range(count):
-            inverse = 1 / (bends[at] * t + l1)
+            inverse = 1 / (curvatures[at] * t + l1)
             total += (pulls[at] * inverse) ** 2
-            fall += (pulls[at] * inverse) ** 2 * bends[at] * inverse
+            fall += (pulls[at] * inverse) ** 2 * curvatures[at] * inverse
         step = total * (math.sqrt(total) - 1) / fall
         t += step
         if not step > 1e-8 * t:
@@ -83,33 +83,33 @@ def sweep(
 
     ``groups`` has the features by group, where each group starts, the matrices' diagonals, and for each group the
     multiple of those that its steps assume, which grows as need be. ``penalty`` has each feature's l1 and l2, and
-    limits that are all 0 or infinite. ``scratch`` has four rows with room for any group's weights.
+    limits that are all 0 or infinite. ``scratch`` has four rows with space for any group's weights.
     """
     members, starts, diagonals, multiples = groups
     l1, l2, limits = penalty
-    slopes, pulls, bends, moved = scratch[0], scratch[1], scratch[2], scratch[3]
+    gradients, pulls, curvatures, moved = scratch[0], scratch[1], scratch[2], scratch[3]
     worst, k = 0.0, len(x)
     for group in order:
         own = members[starts[group] : starts[group + 1]]
         for c in range(k):
             for place in range(len(own)):
                 i, at = own[place], c * len(own) + place
-                slopes[at] = _slope(hessians, columns, state, c, i)
-                bends[at] = multiples[group] * diagonals[c % len(diagonals), i] + l2[i]
-                pulls[at] = within((bends[at] - l2[i]) * x[c, i] - slopes[at], limits, i)
+                gradients[at] = _gradient(hessians, columns, state, c, i)
+                curvatures[at] = multiples[group] * diagonals[c % len(diagonals), i] + l2[i]
+                pulls[at] = within((curvatures[at] - l2[i]) * x[c, i] - gradients[at], limits, i)
         strength = l1[own[0]]
-        norm = _norm_after_shrinking(pulls, bends, k * len(own), strength)
+        norm = _norm_after_shrinking(pulls, curvatures, k * len(own), strength)
         assumed, found, removed = 0.0, 0.0, 0.0
         for c in range(k):
             for place in range(len(own)):
                 i, at = own[place], c * len(own) + place
-                moved[at] = pulls[at] / (bends[at] + strength / norm) if norm > 0 else 0.0
+                moved[at] = pulls[at] / (curvatures[at] + strength / norm) if norm > 0 else 0.0
                 change = moved[at] - x[c, i]
                 if change != 0:
                     diagonal = diagonals[c % len(diagonals), i] * change
                     assumed += diagonal * change
-                    found += change * (2 * (_move(hessians, columns, state, c, i, change) - slopes[at]) + diagonal)
-                    removed += (bends[at] * change) ** 2
+                    found += change * (2 * (_move(hessians, columns, state, c, i, change) - gradients[at]) + diagonal)
+                    removed += (curvatures[at] * change) ** 2
         worst = max(worst, math.sqrt(removed))
         # More than the group's size could only be rounding.
         is_too_long = _MOST_MISJUDGED * multiples[group] * assumed < min(found, len(own) * assumed)

@@ -56,16 +56,16 @@ def transposed_times(X: Rows, width: int, coefficients: Array) -> Array:
     return np.ascontiguousarray(total[:, : coefficients.shape[1]])
 
 
-def evaluate(X: Rows, loss: Loss, y: Array, masses: Array, points: Array) -> Models:
-    """For a convex loss of one output. ``masses`` are ``padded``, and each column of ``points`` ends in its bias."""
+def evaluate(X: Rows, loss: Loss, y: Array, sample_weights: Array, points: Array) -> Models:
+    """For a convex loss of one output. ``sample_weights`` are ``padded``, and ``points`` end in their biases."""
     (size, count), weights = points.shape, padded(points)
     first = np.empty((2, len(y)))
 
     def partial_sum(start: int, stop: int) -> Array:
         # Below the gradients, each place in a block of rows has its own sum of losses.
-        sums, room = aligned_zeros(size + _ROWS, LANES), aligned_zeros(3, _ROWS * LANES)
+        sums, scratch = aligned_zeros(size + _ROWS, LANES), aligned_zeros(3, _ROWS * LANES)
         results = sums[:size], sums[size:].reshape(-1), first
-        _evaluate(X, (loss, y, masses.reshape(-1)), weights, tuple(room), results, start, stop)
+        _evaluate(X, (loss, y, sample_weights.reshape(-1)), weights, tuple(scratch), results, start, stop)
         return sums
 
     sums = sum_in_threads(partial_sum, len(y), 3 * len(X[0]) + _WORK_FOR_A_ROW * len(y), size * LANES)[:, :count]
@@ -133,61 +133,61 @@ def _add_block(X: Rows, indices: Array | None, first: int, count: int, factors: 
 
 
 @kernel
-def _predict(X: Rows, weights: Array, room: Array, out: Array, start: int, stop: int) -> None:
+def _predict(X: Rows, weights: Array, scratch: Array, out: Array, start: int, stop: int) -> None:
     for first in range(start, stop, _ROWS):
         count = min(_ROWS, stop - first)
-        _block_times(X, X[1], first, count, weights, room)
+        _block_times(X, X[1], first, count, weights, scratch)
         for lane in range(out.shape[1]):
             for place in range(count):
-                out[unsigned(first + place), lane] = room[place, lane]
+                out[unsigned(first + place), lane] = scratch[place, lane]
 
 
 @kernel
-def _add_rows(X: Rows, coefficients: Array, room: Array, out: Array, start: int, stop: int) -> None:
+def _add_rows(X: Rows, coefficients: Array, scratch: Array, out: Array, start: int, stop: int) -> None:
     for first in range(start, stop, _ROWS):
         count = min(_ROWS, stop - first)
         for lane in range(coefficients.shape[1]):
             for place in range(count):
-                room[place, lane] = coefficients[unsigned(first + place), lane]
-        _add_block(X, X[1], first, count, room, out)
+                scratch[place, lane] = coefficients[unsigned(first + place), lane]
+        _add_block(X, X[1], first, count, scratch, out)
 
 
 @helper
-def _to_slopes(terms: Any, loss: Loss, mass: Array, room: Any, losses: Array) -> None:
+def _to_derivatives(terms: Any, loss: Loss, sample_weight: Array, scratch: Any, losses: Array) -> None:
     use_widest_vectors()
-    z, y, slopes = room
-    for at in range(unsigned(len(mass))):
-        value, slopes[at] = terms(loss, z[at], y[at])
-        losses[at] += mass[at] * value
-        y[at] = mass[at] * slopes[at]
+    z, y, derivatives = scratch
+    for at in range(unsigned(len(sample_weight))):
+        value, derivatives[at] = terms(loss, z[at], y[at])
+        losses[at] += sample_weight[at] * value
+        y[at] = sample_weight[at] * derivatives[at]
 
 
 @kernel
-def _evaluate(X: Rows, data: Any, weights: Array, room: Any, results: Any, start: int, stop: int) -> None:
+def _evaluate(X: Rows, data: Any, weights: Array, scratch: Any, results: Any, start: int, stop: int) -> None:
     use_widest_vectors()
-    # The targets' room takes the weighted slopes afterwards.
-    (loss, y, masses), (z, pulls, slopes), (gradients, losses, of_first) = data, room, results
+    # The targets' space takes the weighted slopes afterwards.
+    (loss, y, sample_weights), (z, pulls, derivatives), (gradients, losses, of_first) = data, scratch, results
     last = len(weights) - 1
     for first in range(start, stop, _ROWS):
         count = min(_ROWS, stop - first)
-        prefetch_span(masses, first * LANES, count * LANES)
+        prefetch_span(sample_weights, first * LANES, count * LANES)
         _block_times(X, X[1], first, count, weights, z)
         for place in range(count):
             store_lanes(z, place, plus_scaled(load_lanes(z, place), load_lanes(weights, last), 1.0))
             store_lanes(pulls, place, filled_lanes(y[unsigned(first + place)]))
-        mass = masses[first * LANES : (first + count) * LANES]
+        sample_weight = sample_weights[first * LANES : (first + count) * LANES]
         if loss[0] == LOGISTIC:
-            _to_slopes(logistic_terms, loss, mass, room, losses)
+            _to_derivatives(logistic_terms, loss, sample_weight, scratch, losses)
         elif loss[0] == POISSON:
-            for at in range(unsigned(len(mass))):
-                z[at] = 0.0 if mass[at] == 0 and z[at] > _OVERFLOWING else z[at]
-            _to_slopes(poisson_terms, loss, mass, room, losses)
+            for at in range(unsigned(len(sample_weight))):
+                z[at] = 0.0 if sample_weight[at] == 0 and z[at] > _OVERFLOWING else z[at]
+            _to_derivatives(poisson_terms, loss, sample_weight, scratch, losses)
         else:
-            _to_slopes(piecewise_terms, loss, mass, room, losses)
+            _to_derivatives(piecewise_terms, loss, sample_weight, scratch, losses)
         _add_block(X, X[1], first, count, pulls, gradients)
         of_bias = load_lanes(gradients, last)
         for place in range(count):
             of_bias = plus_scaled(of_bias, load_lanes(pulls, place), 1.0)
             of_first[0, unsigned(first + place)] = z[unsigned(place * LANES)]
-            of_first[1, unsigned(first + place)] = slopes[unsigned(place * LANES)]
+            of_first[1, unsigned(first + place)] = derivatives[unsigned(place * LANES)]
         store_lanes(gradients, last, of_bias)

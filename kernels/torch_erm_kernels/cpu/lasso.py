@@ -42,7 +42,9 @@ def gram_sweeps(
 
 
 @kernel
-def totals(weight: Array, slope: Array, sums: tuple[Array, ...], l1: float, by_target: Array) -> tuple[float, ...]:
+def totals(
+    weight: Array, correlation: Array, sums: tuple[Array, ...], l1: float, by_target: Array
+) -> tuple[float, ...]:
     """Return what a proof from sums needs of the weights and their slopes, which are features × targets.
 
     ``sums`` has the slopes at 0, the columns' means and their errors. ``by_target`` has the targets' means and errors,
@@ -53,14 +55,14 @@ def totals(weight: Array, slope: Array, sums: tuple[Array, ...], l1: float, by_t
     for i in range(len(weight)):
         for c in range(weight.shape[1]):
             explained += cross[i, c] * weight[i, c]
-            left += slope[i, c] * weight[i, c]
+            left += correlation[i, c] * weight[i, c]
             size += abs(weight[i, c])
             square += weight[i, c] * weight[i, c]
             by_target[0, c] -= means[i] * weight[i, c]
             by_target[1, c] += errors[i] * abs(weight[i, c])
     for i in range(len(weight)):
         for c in range(weight.shape[1]):
-            most = abs(slope[i, c]) + errors[i] * by_target[1, c]
+            most = abs(correlation[i, c]) + errors[i] * by_target[1, c]
             steepest = max(steepest, most)
             beyond += max(most - l1, 0.0) ** 2
     return explained, left, size, square, steepest, beyond

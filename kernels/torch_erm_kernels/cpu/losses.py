@@ -91,21 +91,21 @@ def piecewise_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
     steepest = math.inf if (code == SQUARED) | (code == SQUARED_HINGE) else 1.0 if is_hinged else parameter
     low = 0.0 if is_hinged & (y < 0) else -steepest
     high = 0.0 if is_hinged & (y > 0) else 1 - parameter if code == QUANTILE else steepest
-    slope = (z - y) * (1 / max(convexity, _SHARPEST))
-    slope = low if slope < low else high if slope > high else slope
-    return slope * (z - y - convexity / 2 * slope), slope
+    derivative = (z - y) * (1 / max(convexity, _SHARPEST))
+    derivative = low if derivative < low else high if derivative > high else derivative
+    return derivative * (z - y - convexity / 2 * derivative), derivative
 
 
 @helper
 def non_convex_terms(loss: Loss, z: float, y: float) -> tuple[float, float]:
     code, parameter = loss
-    slope = derivative(loss, z, y)
+    loss_derivative = derivative(loss, z, y)
     if code == SIGMOID:
-        return 1 / (1 + math.exp(y * z)), slope
+        return 1 / (1 + math.exp(y * z)), loss_derivative
     if code == CAUCHY:
-        return parameter**2 / 2 * math.log1p(((z - y) / parameter) ** 2), slope
+        return parameter**2 / 2 * math.log1p(((z - y) / parameter) ** 2), loss_derivative
     ratio = min(((z - y) / parameter) ** 2, 1.0)
-    return parameter**2 / 6 * ratio * (3 - ratio * (3 - ratio)), slope
+    return parameter**2 / 6 * ratio * (3 - ratio * (3 - ratio)), loss_derivative
 
 
 @ordered_helper
@@ -145,10 +145,10 @@ def piecewise_conjugate(loss: Loss, a: float, y: float) -> float:
 
 
 @helper
-def curvature(loss: Loss, z: float, y: float, slope: float) -> float:
+def curvature(loss: Loss, z: float, y: float, derivative: float) -> float:
     """Return the second derivative, given the first. Where it can be negative, return a positive stand-in."""
     code, parameter = loss
-    size = abs(slope)
+    size = abs(derivative)
     if code == LOGISTIC or code == MULTINOMIAL:
         return size * (1 - size)
     if code == SQUARED_HINGE:
@@ -158,11 +158,11 @@ def curvature(loss: Loss, z: float, y: float, slope: float) -> float:
     if code == HUBER:
         return 1.0 if size < parameter else 0.0
     if code == POISSON:
-        return max(slope + y, 0.0)
+        return max(derivative + y, 0.0)
     if code == SIGMOID:
         return size
     # For Cauchy and Tukey, that of the quadratic which touches the loss from above.
-    return slope / (z - y) if z != y else 1.0
+    return derivative / (z - y) if z != y else 1.0
 
 
 @helper
@@ -184,9 +184,9 @@ def dual_step(loss: Loss, z: float, y: float, a: float, q: float) -> float:
 
 
 @helper
-def residue(loss: Loss, z: float, slope: float, y: float, a: float, q: float) -> float:
+def residue(loss: Loss, z: float, derivative: float, y: float, a: float, q: float) -> float:
     # At a kink the derivative says nothing, but the step that is due does.
-    return dual_step(loss, z, y, a, q) - a if has_kink(loss) else a + slope
+    return dual_step(loss, z, y, a, q) - a if has_kink(loss) else a + derivative
 
 
 @helper
@@ -205,17 +205,21 @@ def _logistic_step(margin: float, old: float, q: float) -> float:
     t = min(max(c - q * old, c - 0.5 * q), bound)
     b = 1 / (1 + math.exp(-t))
     for _ in range(100):
-        slope = b * (1 - b)
-        inverse = 1 / (1 + q * slope)
+        derivative = b * (1 - b)
+        inverse = 1 / (1 + q * derivative)
         step = (c - t - q * b) * inverse
         skew, share = 1 - 2 * b, 1 - inverse
         if not abs(step) > 0.02:
             # So near the root, its power series is good to 1e-10 and saves the last exponentials.
-            bend = 1 - 6 * slope
+            curvature = 1 - 6 * derivative
             second = 0.5 * skew * inverse
-            third = inverse * (bend / 6 - 0.5 * share * skew * skew)
-            fourth = inverse * skew * ((1 - 12 * slope) / 24 - share * (5 / 12 * bend - 0.625 * share * skew * skew))
-            b += slope * step * (1 + step * (second + step * (third + step * fourth)))
+            third = inverse * (curvature / 6 - 0.5 * share * skew * skew)
+            fourth = (
+                inverse
+                * skew
+                * ((1 - 12 * derivative) / 24 - share * (5 / 12 * curvature - 0.625 * share * skew * skew))
+            )
+            b += derivative * step * (1 + step * (second + step * (third + step * fourth)))
             break
         # Halley's correction, where it is small enough to trust.
         curving = 0.5 * share * skew * step

@@ -13,24 +13,26 @@ from .rows import Rows, centred, unsigned
 
 
 @helper
-def _is_drawn(slopes: Array, j: Any, c: Any, thresholds: Array, noise: Array, first: Any) -> bool:
+def _is_drawn(derivatives: Array, j: Any, c: Any, thresholds: Array, noise: Array, first: Any) -> bool:
     """A pair is drawn with a chance of its probability over its row's threshold. The label's slope is negative."""
-    return bool(slopes[j, c] > thresholds[j] * noise[first + c])
+    return bool(derivatives[j, c] > thresholds[j] * noise[first + c])
 
 
 @kernel
-def count(slopes: Array, thresholds: Array, noise: Array, firsts: Array, out: Array, start: int, stop: int) -> None:
+def count(
+    derivatives: Array, thresholds: Array, noise: Array, firsts: Array, out: Array, start: int, stop: int
+) -> None:
     """Write how many pairs each row gets: those that are drawn and the label's, or none."""
     for j in range(unsigned(start), unsigned(stop)):
         drawn, first = np.int32(0), unsigned(firsts[j])
-        for c in range(unsigned(slopes.shape[1])):
-            drawn = np.int32(drawn + np.int32(_is_drawn(slopes, j, c, thresholds, noise, first)))
+        for c in range(unsigned(derivatives.shape[1])):
+            drawn = np.int32(drawn + np.int32(_is_drawn(derivatives, j, c, thresholds, noise, first)))
         out[j] = drawn + (drawn > 0)
 
 
 @kernel
 def fill(
-    slopes: Array,
+    derivatives: Array,
     thresholds: Array,
     noise: Array,
     firsts: Array,
@@ -50,10 +52,10 @@ def fill(
         classes[p] = labels[j]
         logits[p] = -losses[j]
         p += 1
-        for c in range(unsigned(slopes.shape[1])):
-            if _is_drawn(slopes, j, c, thresholds, noise, first) and p < end:
+        for c in range(unsigned(derivatives.shape[1])):
+            if _is_drawn(derivatives, j, c, thresholds, noise, first) and p < end:
                 classes[p] = c
-                logits[p] = math.log(max(slopes[j, c], thresholds[j]))
+                logits[p] = math.log(max(derivatives[j, c], thresholds[j]))
                 p += 1
 
 
@@ -120,8 +122,10 @@ def scatter(X: Rows, offsets: Array, classes: Array, coefficients: Array, out: A
 
 
 @kernel
-def normalise(offsets: Array, odds: Array, first: Array, mass: Array, out: Array, start: int, stop: int) -> None:
-    """Turn ``odds`` into probabilities, and write the masses times how far they are from the ``first`` ones."""
+def normalise(
+    offsets: Array, odds: Array, first: Array, sample_weight: Array, out: Array, start: int, stop: int
+) -> None:
+    """Turn ``odds`` into probabilities, and write the sample weights times how far they are from the ``first`` ones."""
     for j in range(start, stop):
         total = 0.0
         for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
@@ -129,11 +133,13 @@ def normalise(offsets: Array, odds: Array, first: Array, mass: Array, out: Array
         scale = 1 / total
         for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
             odds[p] *= scale
-            out[p] = mass[j] * (odds[p] - first[p])
+            out[p] = sample_weight[j] * (odds[p] - first[p])
 
 
 @kernel
-def bend(offsets: Array, chances: Array, change: Array, mass: Array, start: int, stop: int) -> float:
+def curvature_along(
+    offsets: Array, chances: Array, change: Array, sample_weight: Array, start: int, stop: int
+) -> float:
     """Return the second derivative along ``change``, and take each row's mean off that, which changes no loss."""
     total = 0.0
     for j in range(start, stop):
@@ -142,7 +148,7 @@ def bend(offsets: Array, chances: Array, change: Array, mass: Array, start: int,
             difference = change[p] - change[offsets[j]]
             mean += chances[p] * difference
             square += chances[p] * difference * difference
-        total += mass[j] * (square - mean * mean)
+        total += sample_weight[j] * (square - mean * mean)
         mean += change[offsets[j]] if offsets[j] < offsets[j + 1] else 0.0
         for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
             change[p] -= mean
@@ -150,10 +156,10 @@ def bend(offsets: Array, chances: Array, change: Array, mass: Array, start: int,
 
 
 @kernel
-def excess(offsets: Array, first: Array, moved: Array, mass: Array, start: int, stop: int) -> float:
+def excess(offsets: Array, first: Array, moved: Array, sample_weight: Array, start: int, stop: int) -> float:
     """Return how far the loss is above its tangent: the divergence of the ``first`` probabilities from the moved."""
     total = 0.0
     for j in range(start, stop):
         for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
-            total += mass[j] * (first[p] * math.log(first[p] / moved[p]) + moved[p] - first[p])
+            total += sample_weight[j] * (first[p] * math.log(first[p] / moved[p]) + moved[p] - first[p])
     return total

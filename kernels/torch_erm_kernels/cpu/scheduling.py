@@ -27,6 +27,6 @@ def short_runs(batches: Batches, matrix: Matrix, outputs: int) -> Iterator[tuple
 
 
 def batch_scratch(batches: Batches, outputs: int) -> Array:
-    """Return room for k numbers for each member of the largest batch."""
+    """Return space for k numbers for each member of the largest batch."""
     largest = len(batches.members) - batches.num_batches + 1
     return np.empty((largest if largest < 1024 else int(np.diff(batches.offsets).max())) * outputs)

@@ -31,9 +31,9 @@ _MOST_MEETINGS = 8
 
 
 def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
-    matrix, targets, mass, loss = examples
+    matrix, targets, sample_weight, loss = examples
     batches = batches.without_repeats()
-    data = as_rows(matrix), flat(targets), mass.numpy(), settings.curvature.numpy(), as_numbers(loss)
+    data = as_rows(matrix), flat(targets), sample_weight.numpy(), settings.curvature.numpy(), as_numbers(loss)
     arrays = flat(state.duals), flat(state.anchor), state.bias.numpy(), batch_scratch(batches, targets.shape[1])
     numbers = float(settings.scale), float(settings.bias_scale), float(settings.damping)
     threshold = float(settings.threshold) or None
@@ -76,7 +76,7 @@ def _steps(
     threshold: float | None,
     outputs: int | None,
 ) -> None:
-    X, y, mass, curvature, loss = data
+    X, y, sample_weight, curvature, loss = data
     duals, anchor, bias, scratch = arrays
     scale, bias_scale, damping = numbers
     k, reach = count_of(outputs), prefetch_reach(X)
@@ -87,7 +87,7 @@ def _steps(
             prefetch(duals, coming * k)
             prefetch(y, coming * k)
             prefetch(curvature, coming)
-            prefetch(mass, coming)
+            prefetch(sample_weight, coming)
             j, at = members[unsigned(place)], (place - start) * k
             for c in range(k):
                 scratch[unsigned(at + c)] = bias[c]
@@ -95,7 +95,7 @@ def _steps(
             to_dual_steps(loss, scratch, at, y, duals, j, curvature[unsigned(j)], outputs)
         for place in range(start, stop):
             j, at = members[unsigned(place)], (place - start) * k
-            factor = scale * mass[unsigned(j)]
+            factor = scale * sample_weight[unsigned(j)]
             for c in range(k):
                 change = damping * (scratch[unsigned(at + c)] - duals[unsigned(j * k + c)])
                 scratch[unsigned(at + c)] = change

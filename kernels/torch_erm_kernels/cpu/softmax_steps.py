@@ -36,15 +36,15 @@ def implicit_steps(block: Array, bias: Array, index: Array, state: tuple[Array, 
         moved, movable, squares = _ZERO, _ZERO, _ZERO
         for c in range(len(new)):
             new[c] = chance = max(new[c] / odds, _NEGLIGIBLE)
-            bend = max(chance, old[c])
-            share = _ONE / (_ONE + q * bend)
+            curvature = max(chance, old[c])
+            share = _ONE / (_ONE + q * curvature)
             moved += share * (chance - old[c])
-            movable += share * bend
+            movable += share * curvature
             squares += chance * chance
         shift = moved / movable if abs(moved) > _NEGLIGIBLE * movable else _ZERO
         for c in range(len(new)):
-            bend = max(new[c], old[c])
-            step = (new[c] - old[c] - shift * bend) / (_ONE + q * bend)
+            curvature = max(new[c], old[c])
+            step = (new[c] - old[c] - shift * curvature) / (_ONE + q * curvature)
             step = step if abs(step) > _NEGLIGIBLE else _ZERO
             old[c] += step
             new[c] = factor * step

@@ -44,8 +44,8 @@ def _summed(add: Callable[[Any, Array, int, int], None], width: int, terms: int)
     def partial_sum(start: int, stop: int) -> Array:
         total = aligned_zeros(padded, padded)
         # Room for one term, and panels that have LANES entries of each term at hand, side by side in memory.
-        room = aligned_zeros(1, padded)[0], aligned_zeros(padded // LANES, ROWS * LANES)
-        add(room, total, start, stop)
+        scratch = aligned_zeros(1, padded)[0], aligned_zeros(padded // LANES, ROWS * LANES)
+        add(scratch, total, start, stop)
         return total
 
     upper = sum_in_threads(partial_sum, terms, terms * (width + width**2 / _ADVANTAGE), padded**2)
@@ -77,9 +77,11 @@ def _add_tiles(panels: Array, count: int, first_extra: int, total: Array) -> Non
 
 
 @kernel
-def _add_rows(X: Rows, chosen: tuple[Array, ...], width: int, room: Any, total: Array, start: int, stop: int) -> None:
+def _add_rows(
+    X: Rows, chosen: tuple[Array, ...], width: int, scratch: Any, total: Array, start: int, stop: int
+) -> None:
     (values, indices, indptr, centres), (rows, roots, extra) = X, chosen
-    row, panels = room
+    row, panels = scratch
     first_extra = width - 1 - extra.shape[1]
     reach = prefetch_reach(X)
     for first in range(start, stop, ROWS):
@@ -97,8 +99,8 @@ def _add_rows(X: Rows, chosen: tuple[Array, ...], width: int, room: Any, total: 
 
 
 @kernel
-def _add_columns(rows: Array, centres: Array | None, room: Any, total: Array, start: int, stop: int) -> None:
-    panels = room[1]
+def _add_columns(rows: Array, centres: Array | None, scratch: Any, total: Array, start: int, stop: int) -> None:
+    panels = scratch[1]
     for first in range(start, stop, ROWS):
         count = min(ROWS, stop - first)
         for j in range(len(rows)):

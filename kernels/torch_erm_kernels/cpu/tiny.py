@@ -25,7 +25,7 @@ _EFFORT_WITHIN_BOUNDS = 4
 @helper
 def _evaluate(data: Any, ridges: Array, l1: Array | None, x: Array, by_example: Array) -> float:
     """Return the objective, and write the predictions, the weighted slopes and the weighted curvatures."""
-    columns, loss, y, mass = data
+    columns, loss, y, sample_weight = data
     z, total = by_example[0], 0.0
     for j in range(len(z)):
         z[j] = 0.0
@@ -39,18 +39,18 @@ def _evaluate(data: Any, ridges: Array, l1: Array | None, x: Array, by_example: 
             z[j] += x[i] * columns[i, j]
     for j in range(len(z)):
         # An example of weight 0 must not overflow the loss.
-        z[j] *= mass[j] > 0
+        z[j] *= sample_weight[j] > 0
         value, slope = convex_terms(loss, z[j], y[j])
-        total += mass[j] * value
-        by_example[1, j] = mass[j] * slope
-        by_example[2, j] = mass[j] * max(curvature(loss, z[j], y[j], slope), _LEAST_CURVATURE)
+        total += sample_weight[j] * value
+        by_example[1, j] = sample_weight[j] * slope
+        by_example[2, j] = sample_weight[j] * max(curvature(loss, z[j], y[j], slope), _LEAST_CURVATURE)
     return total
 
 
 @helper
-def _backtrack(data: Any, ridges: Array, l1: Array | None, x: Array, room: Any, before: float) -> float:
+def _backtrack(data: Any, ridges: Array, l1: Array | None, x: Array, scratch: Any, before: float) -> float:
     """Take back halves of the last step until the objective is no higher than ``before``. Return it, or infinity."""
-    by_example, step, length = room[0], room[2], 1.0
+    by_example, step, length = scratch[0], scratch[2], 1.0
     for _ in range(_MOST_HALVINGS):
         value = _evaluate(data, ridges, l1, x, by_example)
         if value <= before * (1 + _ROUNDING):
@@ -62,17 +62,17 @@ def _backtrack(data: Any, ridges: Array, l1: Array | None, x: Array, room: Any, 
 
 
 @kernel
-def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room: Any, goal: Any) -> None:
-    """Take damped Newton steps on ``x``. ``data`` has the columns as rows, the loss, the targets and the masses.
+def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, scratch: Any, goal: Any) -> None:
+    """Take damped Newton steps on ``x``. ``data`` has the columns as rows, the loss, the targets and their weights.
 
     ``goal`` has a tolerance, the objective without weights, the multiple of the fall from there that the tolerance is
     relative to at most, what a squared slope costs a gap in each entry, and the most steps.
     """
-    columns, (by_example, hessian, step) = data[0], room
+    columns, (by_example, hessian, step) = data[0], scratch
     tol, at_origin, lenience, prices, most_steps = goal
     value = math.inf
     for _ in range(most_steps):
-        value, gap = _backtrack(data, ridges, None, x, room, value), 0.0
+        value, gap = _backtrack(data, ridges, None, x, scratch, value), 0.0
         if value == math.inf:
             return
         for i in range(len(x)):
@@ -94,15 +94,17 @@ def newton(data: tuple[Array, Loss, Array, Array], ridges: Array, x: Array, room
 
 
 @kernel
-def proximal_newton(data: Any, ridges: Array, l1: Array, x: Array, room: Any, enough: float, most_steps: int) -> None:
+def proximal_newton(
+    data: Any, ridges: Array, l1: Array, x: Array, scratch: Any, enough: float, most_steps: int
+) -> None:
     """Like ``newton``, with an L1 term, until no violation exceeds ``enough``.
 
-    A step is on the coordinates that are in use or want to be. It gives up if the room has no Hessian for so many.
+    A step is on the coordinates that are in use or want to be. It gives up if ``scratch`` has no Hessian for so many.
     """
-    columns, (by_example, hessian, step, members, slopes, moved, strengths) = data[0], room
+    columns, (by_example, hessian, step, members, slopes, moved, strengths) = data[0], scratch
     value = math.inf
     for _ in range(most_steps):
-        value, count, worst = _backtrack(data, ridges, l1, x, room, value), 0, 0.0
+        value, count, worst = _backtrack(data, ridges, l1, x, scratch, value), 0, 0.0
         for i in range(len(x)):
             slope, step[i] = flat_dot(columns[i], by_example[1]) + ridges[i] * x[i], 0.0
             members[count], slopes[count], moved[count], strengths[count] = i, slope, x[i], l1[i]
@@ -124,21 +126,21 @@ def proximal_newton(data: Any, ridges: Array, l1: Array, x: Array, room: Any, en
 
 @kernel
 def hinge_steps(data: tuple[Array, Array, Array], l2: float, state: Any, tol: float, most_rounds: int) -> None:
-    """Dual coordinate ascent without an intercept. ``data`` has the rows times their labels, their squares, the masses.
+    """Dual coordinate ascent without an intercept. ``data`` has the rows times their labels, their squares and weights.
 
-    ``state`` has each example's dual value in [0, 1], the weights that those imply, and room for a list of examples.
+    ``state`` has each example's dual value in [0, 1], the weights that those imply, and space for a list of examples.
     """
-    (rows, squares, mass), (duals, weight, listed) = data, state
+    (rows, squares, sample_weight), (duals, weight, listed) = data, state
     n, seed = len(rows), 1
     for _ in range(most_rounds):
         size = l2 * flat_dot(weight, weight)
         value, gap, count = size / 2, size, 0
         for j in range(n):
             shortfall = 1 - flat_dot(rows[j], weight)
-            value += mass[j] * max(shortfall, 0.0)
-            gap += mass[j] * (max(shortfall, 0.0) - duals[j])
+            value += sample_weight[j] * max(shortfall, 0.0)
+            gap += sample_weight[j] * (max(shortfall, 0.0) - duals[j])
             listed[count] = j
-            count += mass[j] > 0 and ((shortfall > 0 and duals[j] < 1) or (shortfall < 0 and duals[j] > 0))
+            count += sample_weight[j] > 0 and ((shortfall > 0 and duals[j] < 1) or (shortfall < 0 and duals[j] > 0))
         if not gap > tol * value or not count:
             return
         for _ in range(math.ceil(_EFFORT_WITHIN_BOUNDS * n / count)):
@@ -149,8 +151,11 @@ def hinge_steps(data: tuple[Array, Array, Array], l2: float, state: Any, tol: fl
                 j, listed[other] = listed[other], listed[place]
                 listed[place] = j
                 moved = min(
-                    max(duals[j] + (1 - flat_dot(rows[j], weight)) * l2 / (mass[j] * squares[j] + 1e-300), 0.0), 1.0
+                    max(
+                        duals[j] + (1 - flat_dot(rows[j], weight)) * l2 / (sample_weight[j] * squares[j] + 1e-300), 0.0
+                    ),
+                    1.0,
                 )
-                change, duals[j] = (moved - duals[j]) * mass[j] / l2, moved
+                change, duals[j] = (moved - duals[j]) * sample_weight[j] / l2, moved
                 for i in range(len(weight)):
                     weight[i] += change * rows[j, i]

@@ -14,8 +14,8 @@ from .losses import conjugate, derivative, value
 def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
     if predictions.shape[1] > MOST_WHOLE_OUTPUTS:
         return reference.loss_terms(examples, predictions)
-    slopes = torch.empty_like(predictions)
-    return LossTerms(_total(examples, predictions, slopes), slopes)
+    derivatives = torch.empty_like(predictions)
+    return LossTerms(_total(examples, predictions, derivatives), derivatives)
 
 
 def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
@@ -24,11 +24,11 @@ def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
     return _total(examples, duals, None)
 
 
-def _total(examples: Examples, points: Tensor, slopes: Tensor | None) -> Tensor:
-    _, targets, mass, loss = examples
+def _total(examples: Examples, points: Tensor, derivatives: Tensor | None) -> Tensor:
+    _, targets, sample_weight, loss = examples
     grid, tile = example_tiling(*points.shape)
     sums = points.new_empty(grid)
-    arguments = points, targets, mass, upload([loss.parameter], points), slopes, sums, *points.shape
+    arguments = points, targets, sample_weight, upload([loss.parameter], points), derivatives, sums, *points.shape
     launch(_terms, grid, *arguments, LOSS=int(loss.code), **tile)
     return sums.sum()
 
@@ -37,9 +37,9 @@ def _total(examples: Examples, points: Tensor, slopes: Tensor | None) -> Tensor:
 def _terms(
     points: tl.tensor,
     targets: tl.tensor,
-    mass: tl.tensor,
+    sample_weight: tl.tensor,
     numbers: tl.tensor,
-    slopes: tl.tensor,
+    derivatives: tl.tensor,
     sums: tl.tensor,
     count: tl.tensor,
     k: tl.tensor,
@@ -47,18 +47,18 @@ def _terms(
     ROWS: tl.constexpr,
     OUTPUTS: tl.constexpr,
 ) -> None:
-    """Sum the weighted losses at predictions and write their derivatives; without ``slopes``, the duals' conjugates.
+    """Sum the weighted losses and write their derivatives; without ``derivatives``, the duals' conjugates.
 
-    No races: each program writes its own entry of ``sums`` and its own rows of ``slopes``, and neither is read.
+    No races: each program writes its own entry of ``sums`` and its own rows of ``derivatives``, and neither is read.
     """
     _, exists, rows = tile_of_batch(None, 0, count, tl.program_id(0), ROWS)
     outputs = tl.arange(0, OUTPUTS)[None, :]
     at, live = rows[:, None] * k + outputs, exists[:, None] & (outputs < k)
     point, y, parameter = tl.load(points + at, live, 0), tl.load(targets + at, live, 0), tl.load(numbers)
-    if slopes is None:
+    if derivatives is None:
         terms = conjugate(point, y, parameter, live, LOSS)
     else:
-        slope = derivative(point, y, parameter, live, LOSS)
-        tl.store(slopes + at, slope, live)
-        terms = value(point, y, slope, parameter, live, LOSS)
-    tl.store(sums + tl.program_id(0), tl.sum(tl.sum(terms, 1) * tl.load(mass + rows, exists, 0)))
+        loss_derivative = derivative(point, y, parameter, live, LOSS)
+        tl.store(derivatives + at, loss_derivative, live)
+        terms = value(point, y, loss_derivative, parameter, live, LOSS)
+    tl.store(sums + tl.program_id(0), tl.sum(tl.sum(terms, 1) * tl.load(sample_weight + rows, exists, 0)))

@@ -84,11 +84,11 @@ class RowTiling(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix, k: int, *, whole_outputs: bool = False) -> RowTiling:
         outputs = power_of_two(k if whole_outputs else min(k, _MOST_OUTPUTS))
-        room, mean = max(1, TILE // outputs), matrix.values.numel() / max(matrix.shape[0], 1)
-        width = min(next((width for width in _WIDTHS if mean <= 3 * width), _WIDTHS[-1]), room)
+        scratch, mean = max(1, TILE // outputs), matrix.values.numel() / max(matrix.shape[0], 1)
+        width = min(next((width for width in _WIDTHS if mean <= 3 * width), _WIDTHS[-1]), scratch)
         longest = matrix.longest_row()
         stretches = -(-(4 * int(mean) if longest is None else longest) // width)
-        return cls(room // width, width, outputs, min(max(stretches, 1), MOST_SPLITS))
+        return cls(scratch // width, width, outputs, min(max(stretches, 1), MOST_SPLITS))
 
     def grid(self, count: int, k: int) -> tuple[int, int, int]:
         return -(-count // self.rows), self.splits, -(-k // self.outputs)

@@ -44,11 +44,11 @@ def launch_gather(
     step: int = 0,
     offset: Tensor | None = None,
     targets: Tensor | None = None,
-    mass: Tensor | None = None,
+    sample_weight: Tensor | None = None,
     loss: int = -1,
 ) -> None:
     k = weight.shape[1]
-    arguments = *matrix[:3], index, weight, offset, targets, mass, numbers, parts, first, count, k, step
+    arguments = *matrix[:3], index, weight, offset, targets, sample_weight, numbers, parts, first, count, k, step
     launch(_gather, tiling.grid(count, k), *arguments, LOSS=loss, **tiling.constants)
 
 
@@ -62,13 +62,13 @@ def launch_scatter(
     out: Tensor,
     scales: Tensor,
     *,
-    mass: Tensor | None = None,
+    sample_weight: Tensor | None = None,
     duals: Tensor | None = None,
     bias: Tensor | None = None,
     bias_memory: Tensor | None = None,
 ) -> None:
     k = out.shape[1]
-    arguments = *matrix[:3], index, changes, scales, mass, out, duals, bias, bias_memory, first, count, k
+    arguments = *matrix[:3], index, changes, scales, sample_weight, out, duals, bias, bias_memory, first, count, k
     launch(_scatter, tiling.grid(count, k), *arguments, **tiling.constants)
 
 
@@ -103,7 +103,7 @@ def _gather(
     weight: tl.tensor,
     offset: tl.tensor,
     targets: tl.tensor,
-    mass: tl.tensor,
+    sample_weight: tl.tensor,
     numbers: tl.tensor,
     parts: tl.tensor,
     first: tl.tensor,
@@ -118,7 +118,7 @@ def _gather(
     """Write each split's share of ``X[index] @ W`` to ``parts`` (splits × count × k).
 
     With ``c = numbers[step]``, W is ``weight + c * offset`` if there is an offset. With a loss, ``weight`` holds
-    predictions, and W is their mass times the derivative, with parameter c. Else W is ``weight``, shrunk by c if given.
+    predictions, and W is their weighted derivative, with parameter c. Else W is ``weight``, shrunk by c if given.
 
     No races: only ``parts`` is written, nothing reads it here, and each entry belongs to one program.
     """
@@ -130,7 +130,7 @@ def _gather(
         weight,
         offset,
         targets,
-        mass,
+        sample_weight,
         numbers,
         parts,
         first,
@@ -157,7 +157,7 @@ def gather_tile(
     weight: tl.tensor,
     offset: tl.tensor,
     targets: tl.tensor,
-    mass: tl.tensor,
+    sample_weight: tl.tensor,
     numbers: tl.tensor,
     parts: tl.tensor,
     first: tl.tensor,
@@ -186,8 +186,8 @@ def gather_tile(
         if offset is not None:
             w += tl.load(numbers + step) * tl.load(offset + at, live, 0)
         elif LOSS >= 0:
-            slopes = derivative(w, tl.load(targets + at, live, 0), tl.load(numbers + step), live, LOSS)
-            w = slopes * tl.load(mass + tl.broadcast_to(columns, (ROWS, WIDTH, 1)), stored, 0)
+            derivatives = derivative(w, tl.load(targets + at, live, 0), tl.load(numbers + step), live, LOSS)
+            w = derivatives * tl.load(sample_weight + tl.broadcast_to(columns, (ROWS, WIDTH, 1)), stored, 0)
         elif numbers is not None:
             w -= clip(w, -tl.load(numbers + step), tl.load(numbers + step))
         total += x.to(total.dtype) * w
@@ -204,7 +204,7 @@ def _scatter(
     index: tl.tensor,
     changes: tl.tensor,
     scales: tl.tensor,
-    mass: tl.tensor,
+    sample_weight: tl.tensor,
     out: tl.tensor,
     duals: tl.tensor,
     bias: tl.tensor,
@@ -216,10 +216,10 @@ def _scatter(
     WIDTH: tl.constexpr,
     OUTPUTS: tl.constexpr,
 ) -> None:
-    """Add ``scales[0] * X[index]ᵀ (mass * changes)`` to ``out``, and do the rest of a step's writes.
+    """Add ``scales[0] * X[index]ᵀ (sample_weight * changes)`` to ``out``, and do the rest of a step's writes.
 
     The duals get ``scales[1] * changes``. The bias and its memory get ``scales[2]`` and ``scales[3]`` times the sum of
-    ``mass * changes``. With a memory, the bias also gets the row after the last of ``changes``.
+    ``sample_weight * changes``. With a memory, the bias also gets the row after the last of ``changes``.
 
     No races: every write is an atomic addition whose old value is not used, and nothing that is written is loaded.
     """
@@ -230,7 +230,7 @@ def _scatter(
         index,
         changes,
         scales,
-        mass,
+        sample_weight,
         out,
         duals,
         bias,
@@ -256,7 +256,7 @@ def scatter_tile(
     index: tl.tensor,
     changes: tl.tensor,
     scales: tl.tensor,
-    mass: tl.tensor,
+    sample_weight: tl.tensor,
     out: tl.tensor,
     duals: tl.tensor,
     bias: tl.tensor,
@@ -278,7 +278,7 @@ def scatter_tile(
     outputs = part * OUTPUTS + tl.arange(0, OUTPUTS)
     own = exists[:, None] & (outputs < k)[None, :]
     change = tl.load(changes + places[:, None] * k + outputs[None, :], own, 0)
-    weighted = change if mass is None else change * tl.load(mass + rows, exists, 0)[:, None]
+    weighted = change if sample_weight is None else change * tl.load(sample_weight + rows, exists, 0)[:, None]
     if split == 0:
         if duals is not None:
             tl.atomic_add(duals + rows[:, None] * k + outputs[None, :], tl.load(scales + 1) * change, own, "relaxed")

@@ -53,39 +53,39 @@ def _log_softmax(z: tl.tensor, live: tl.tensor) -> tl.tensor:
 @device_function
 def derivative(z: tl.tensor, y: tl.tensor, parameter: tl.tensor, live: tl.tensor, LOSS: tl.constexpr) -> tl.tensor:
     if LOSS == SQUARED:
-        slope = z - y
+        derivative = z - y
     elif LOSS == HUBER:
-        slope = clip(z - y, -parameter, parameter)
+        derivative = clip(z - y, -parameter, parameter)
     elif LOSS == LOGISTIC:
-        slope = -y * _sigmoid(-y * z)
+        derivative = -y * _sigmoid(-y * z)
     elif LOSS == MULTINOMIAL:
-        slope = tl.exp(_log_softmax(z, live)) - y
+        derivative = tl.exp(_log_softmax(z, live)) - y
     elif LOSS == HINGE:
-        slope = tl.where(y * z < 1, -y, 0)
+        derivative = tl.where(y * z < 1, -y, 0)
     elif LOSS == SQUARED_HINGE:
-        slope = -y * positive_part(1 - y * z)
+        derivative = -y * positive_part(1 - y * z)
     elif LOSS == SMOOTHED_HINGE:
-        slope = -y * clip((1 - y * z) / parameter, 0, 1)
+        derivative = -y * clip((1 - y * z) / parameter, 0, 1)
     elif LOSS == POISSON:
-        slope = tl.exp(z) - y
+        derivative = tl.exp(z) - y
     elif LOSS == QUANTILE:
-        slope = tl.where(z > y, 1 - parameter, tl.where(z < y, -parameter, 0))
+        derivative = tl.where(z > y, 1 - parameter, tl.where(z < y, -parameter, 0))
     elif LOSS == SIGMOID:
         tail = tl.exp(-tl.abs(z))
-        slope = -y * tail / ((1 + tail) * (1 + tail))
+        derivative = -y * tail / ((1 + tail) * (1 + tail))
     else:
         ratio = (z - y) * (z - y) / (parameter * parameter)
-        slope = (
+        derivative = (
             (z - y) / (1 + ratio) if LOSS == CAUCHY else (z - y) * positive_part(1 - ratio) * positive_part(1 - ratio)
         )
-    return tl.where(live, slope, 0)
+    return tl.where(live, derivative, 0)
 
 
 @device_function
 def value(
-    z: tl.tensor, y: tl.tensor, slope: tl.tensor, parameter: tl.tensor, live: tl.tensor, LOSS: tl.constexpr
+    z: tl.tensor, y: tl.tensor, derivative: tl.tensor, parameter: tl.tensor, live: tl.tensor, LOSS: tl.constexpr
 ) -> tl.tensor:
-    """Return terms whose sum over the outputs is the loss. ``slope`` is the derivative at ``z``."""
+    """Return terms whose sum over the outputs is the loss. ``derivative`` is the derivative at ``z``."""
     if LOSS == LOGISTIC:
         terms = positive_part(-y * z) + _log1p(tl.exp(-tl.abs(z)))
     elif LOSS == MULTINOMIAL:
@@ -93,15 +93,15 @@ def value(
     elif LOSS == HINGE:
         terms = positive_part(1 - y * z)
     elif LOSS == SMOOTHED_HINGE:
-        terms = slope * (z - y - parameter * slope / 2)
+        terms = derivative * (z - y - parameter * derivative / 2)
     elif LOSS == POISSON:
         # Through the ratio of the mean to the count, the loss keeps its digits where the two are large and close.
         count = tl.where(y > 0, y, 1)
         ratio = tl.exp(z) / count
-        near = y * (ratio - 1 - tl.log(tl.where(tl.abs(slope) < y / 2, ratio, 1)))
-        terms = tl.where(tl.abs(slope) < y / 2, near, slope - y * (z - tl.log(count)))
+        near = y * (ratio - 1 - tl.log(tl.where(tl.abs(derivative) < y / 2, ratio, 1)))
+        terms = tl.where(tl.abs(derivative) < y / 2, near, derivative - y * (z - tl.log(count)))
     elif LOSS == QUANTILE:
-        terms = slope * (z - y)
+        terms = derivative * (z - y)
     elif LOSS == SIGMOID:
         terms = _sigmoid(-y * z)
     elif LOSS == CAUCHY:
@@ -110,7 +110,7 @@ def value(
         ratio = clip((z - y) * (z - y) / (parameter * parameter), 0, 1)
         terms = parameter * parameter * ratio * (3 - ratio * (3 - ratio)) / 6
     else:
-        terms = slope * (z - y - slope / 2)
+        terms = derivative * (z - y - derivative / 2)
     return tl.where(live, terms, 0)
 
 

@@ -31,7 +31,7 @@ _TILES_IN_A_LAUNCH = 2**16
 
 
 class _Plan(NamedTuple):
-    """The draws on the device, room for one batch's partial sums and changes, and how the batches are launched."""
+    """The draws on the device, space for one batch's partial sums and changes, and how the batches are launched."""
 
     batches: Batches
     tiling: RowTiling
@@ -64,11 +64,17 @@ class _Plan(NamedTuple):
         return ((self.members, first, stop - first) for first, stop in self.batches.spans())
 
     def launch_runs(self, function: Any, examples: Examples, *arguments: Any) -> None:
-        matrix, targets, mass, loss = examples
+        matrix, targets, sample_weight, loss = examples
         k, total = targets.shape[1], self.batches.num_batches
         tile = example_tiling(1, k)[1]
         constants = {"LOSS": int(loss.code), "EXAMPLES": tile["ROWS"], "WHOLE": tile["OUTPUTS"]}
-        shared = *matrix[:3], targets, mass, self.members, upload(self.batches.offsets, mass, torch.int64)
+        shared = (
+            *matrix[:3],
+            targets,
+            sample_weight,
+            self.members,
+            upload(self.batches.offsets, sample_weight, torch.int64),
+        )
         length = int(_TILES_IN_A_LAUNCH / max(self.tiles, 1))
         for step in range(0, total, length):
             place = self.parts, self.changes, step, min(step + length, total), k
@@ -78,11 +84,11 @@ class _Plan(NamedTuple):
 def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings) -> None:
     if (plan := _Plan.of(examples, batches.without_repeats())) is None:
         return reference.sdca_steps(examples, batches, state, settings, linear)
-    matrix, targets, mass, loss = examples
+    matrix, targets, sample_weight, loss = examples
     (duals, anchor, bias), k = state, targets.shape[1]
     _, tiling, _, parts, changes, _ = plan
-    numbers = upload([settings.threshold, loss.parameter, settings.damping], mass)
-    scales = upload([settings.scale, 1.0, settings.scale * settings.bias_scale], mass)
+    numbers = upload([settings.threshold, loss.parameter, settings.damping], sample_weight)
+    scales = upload([settings.scale, 1.0, settings.scale * settings.bias_scale], sample_weight)
     if plan.is_in_runs:
         return plan.launch_runs(runs.sdca_run, examples, duals, anchor, bias, settings.curvature, numbers, scales)
     for batch in plan.steps():
@@ -90,7 +96,9 @@ def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings:
         grid, tile = example_tiling(batch[2], k)
         arguments = parts, bias, targets, duals, settings.curvature, numbers, changes, *batch, k, tiling.splits
         launch(sdca_update, grid, *arguments, LOSS=int(loss.code), **tile)
-        launch_scatter(matrix, tiling, *batch, changes, anchor, scales, mass=mass, duals=duals, bias=bias)
+        launch_scatter(
+            matrix, tiling, *batch, changes, anchor, scales, sample_weight=sample_weight, duals=duals, bias=bias
+        )
     return None
 
 
@@ -99,12 +107,12 @@ def dfsdca_steps(
 ) -> None:
     if (plan := _Plan.of(examples, batches)) is None:
         return reference.dfsdca_steps(examples, batches, inverse_p, state, settings, linear)
-    matrix, targets, mass, loss = examples
+    matrix, targets, sample_weight, loss = examples
     (duals, anchor, offset, bias, memory, norms), (theta, lr, bias_lr), k = state, settings, targets.shape[1]
     _, tiling, _, parts, changes, _ = plan
-    corrections, numbers = upload(inverse_p, mass), upload([loss.parameter, bias_lr], mass)
-    scales = upload([-lr, -theta, -bias_lr, theta], mass)
-    decays = None if offset is None else upload((1.0 - theta) ** np.arange(batches.num_batches), mass)
+    corrections, numbers = upload(inverse_p, sample_weight), upload([loss.parameter, bias_lr], sample_weight)
+    scales = upload([-lr, -theta, -bias_lr, theta], sample_weight)
+    decays = None if offset is None else upload((1.0 - theta) ** np.arange(batches.num_batches), sample_weight)
     if plan.is_in_runs:
         return plan.launch_runs(runs.dfsdca_run, examples, *state, corrections, decays, numbers, scales)
     for step, batch in enumerate(plan.steps()):
@@ -113,7 +121,16 @@ def dfsdca_steps(
         arguments = parts, bias, memory, targets, duals, corrections, numbers, changes, norms, *batch, k, tiling.splits
         launch(dfsdca_update, grid, *arguments, LOSS=int(loss.code), **tile)
         launch_scatter(
-            matrix, tiling, *batch, changes, anchor, scales, mass=mass, duals=duals, bias=bias, bias_memory=memory
+            matrix,
+            tiling,
+            *batch,
+            changes,
+            anchor,
+            scales,
+            sample_weight=sample_weight,
+            duals=duals,
+            bias=bias,
+            bias_memory=memory,
         )
     return None
 
@@ -121,15 +138,15 @@ def dfsdca_steps(
 def coordinate_steps(
     columns: Examples, batches: Batches, weight: Tensor, predictions: Tensor, curvature: Tensor, penalty: Penalty
 ) -> None:
-    matrix, targets, mass, loss = columns
+    matrix, targets, sample_weight, loss = columns
     plan = _Plan.of(columns, batches.without_repeats(), whole_outputs=loss.code == LossCode.MULTINOMIAL)
     if plan is None:
         return reference.coordinate_steps(columns, batches, weight, predictions, curvature, penalty, linear)
     (_, tiling, _, parts, changes, _), k = plan, targets.shape[1]
-    numbers, scales = upload([loss.parameter, *penalty], mass), upload([1.0], mass)
+    numbers, scales = upload([loss.parameter, *penalty], sample_weight), upload([1.0], sample_weight)
     if plan.is_in_runs:
         return plan.launch_runs(runs.coordinate_run, columns, weight, predictions, curvature, numbers, scales)
-    data: dict[str, Any] = {"numbers": numbers, "targets": targets, "mass": mass}
+    data: dict[str, Any] = {"numbers": numbers, "targets": targets, "sample_weight": sample_weight}
     for batch in plan.steps():
         launch_gather(matrix, tiling, *batch, predictions, parts, step=0, loss=int(loss.code), **data)
         grid, tile = example_tiling(batch[2], k)

@@ -23,7 +23,7 @@ class Formulas:
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
         """Return the second derivative, given the first. Where it can be negative, return a positive stand-in."""
         raise NotImplementedError
 
@@ -47,7 +47,7 @@ class _Squared(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return z - y
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
         return torch.ones_like(z)
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
@@ -62,14 +62,14 @@ class _Squared(Formulas):
 
 class _Huber(_Squared):
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        slope = self.derivative(z, y)
-        return slope * (z - y - 0.5 * slope)
+        derivative = self.derivative(z, y)
+        return derivative * (z - y - 0.5 * derivative)
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).clamp(-self.parameter, self.parameter)
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        return (slope.abs() < self.parameter).to(z.dtype)
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
+        return (derivative.abs() < self.parameter).to(z.dtype)
 
     def feasible(self, a: Tensor, y: Tensor) -> Tensor:
         return a.clamp(-self.parameter, self.parameter)
@@ -87,14 +87,14 @@ class _Hinges(Formulas):
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         shortfall = 1 - y * z
-        slope = self._slope(shortfall)
-        return slope * torch.sub(shortfall, slope, alpha=0.5 * self.gamma)
+        derivative = self._slope(shortfall)
+        return derivative * torch.sub(shortfall, derivative, alpha=0.5 * self.gamma)
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return -y * self._slope(1 - y * z)
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        return ((slope != 0) & (1 - y * z <= self.gamma * self.upper)).to(z.dtype) / (self.gamma or 1.0)
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
+        return ((derivative != 0) & (1 - y * z <= self.gamma * self.upper)).to(z.dtype) / (self.gamma or 1.0)
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return a * (0.5 * self.gamma * a - y)
@@ -115,8 +115,8 @@ class _Logistic(Formulas):
         flipped = -y
         return flipped * torch.sigmoid(flipped * z)
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        return slope.abs() * (1 - slope.abs())
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
+        return derivative.abs() * (1 - derivative.abs())
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         b = a * y
@@ -145,8 +145,8 @@ class _Multinomial(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return torch.softmax(z, 1) - y
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        return slope.abs() * (1 - slope.abs())
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
+        return derivative.abs() * (1 - derivative.abs())
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         return _x_log_x(y - a)
@@ -177,8 +177,8 @@ class _Poisson(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return z.exp() - y
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        return (slope + y).clamp(min=0)
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
+        return (derivative + y).clamp(min=0)
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
         mean, count = y - a, y.clamp(min=torch.finfo(y.dtype).tiny)
@@ -196,7 +196,7 @@ class _Quantile(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z > y).to(z.dtype) * (1 - self.parameter) - (z < y).to(z.dtype) * self.parameter
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
         return torch.zeros_like(z)
 
     def conjugate(self, a: Tensor, y: Tensor) -> Tensor:
@@ -216,8 +216,8 @@ class _Sigmoid(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return -y * torch.sigmoid(z) * torch.sigmoid(-z)
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
-        return slope.abs()
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
+        return derivative.abs()
 
 
 class _Cauchy(Formulas):
@@ -227,7 +227,7 @@ class _Cauchy(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y) / (1 + ((z - y) / self.parameter).square())
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
         return 1 / (1 + ((z - y) / self.parameter).square())
 
 
@@ -242,7 +242,7 @@ class _Tukey(Formulas):
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y) * (1 - self._closeness(z, y)).square()
 
-    def curvature(self, z: Tensor, y: Tensor, slope: Tensor) -> Tensor:
+    def curvature(self, z: Tensor, y: Tensor, derivative: Tensor) -> Tensor:
         return (1 - self._closeness(z, y)).square()
 
 
@@ -279,9 +279,9 @@ _BY_CODE: dict[LossCode, type[Formulas]] = {
 
 def loss_terms(examples: Examples, predictions: Tensor) -> LossTerms:
     loss = formulas(examples.loss)
-    total = (examples.mass[:, None] * loss.value(predictions, examples.targets)).sum()
+    total = (examples.sample_weight[:, None] * loss.value(predictions, examples.targets)).sum()
     return LossTerms(total, loss.derivative(predictions, examples.targets))
 
 
 def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
-    return (examples.mass[:, None] * formulas(examples.loss).conjugate(duals, examples.targets)).sum()
+    return (examples.sample_weight[:, None] * formulas(examples.loss).conjugate(duals, examples.targets)).sum()

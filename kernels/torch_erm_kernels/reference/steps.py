@@ -28,17 +28,17 @@ def proximal_step(x: Tensor, gradient: Tensor, curvature: Tensor, penalty: Penal
 def sdca_steps(
     examples: Examples, batches: Batches, state: SdcaState, settings: SdcaSettings, products: Any = linear
 ) -> None:
-    matrix, targets, mass, loss = examples
+    matrix, targets, sample_weight, loss = examples
     duals, anchor, bias = state
     batches = batches.without_repeats()
-    members = torch.from_numpy(batches.members).to(mass.device, non_blocking=True)
+    members = torch.from_numpy(batches.members).to(sample_weight.device, non_blocking=True)
     for start, stop in batches.spans():
         index = members[start:stop]
         z = products.gather(matrix, soft_threshold(anchor, settings.threshold), index) + bias
         best = formulas(loss).dual_step(z, targets[index], duals[index], settings.curvature[index, None])
         change = settings.damping * (best - duals[index])
         duals[index] += change
-        coefficients = settings.scale * mass[index, None] * change
+        coefficients = settings.scale * sample_weight[index, None] * change
         anchor += products.scatter(matrix, coefficients, index)
         bias += settings.bias_scale * coefficients.sum(0)
 
@@ -51,10 +51,10 @@ def dfsdca_steps(
     settings: DfsdcaSettings,
     products: Any = linear,
 ) -> None:
-    matrix, targets, mass, loss = examples
+    matrix, targets, sample_weight, loss = examples
     duals, anchor, offset, bias, bias_memory, residue_norms = state
-    members = torch.from_numpy(batches.members).to(mass.device, non_blocking=True)
-    corrections = torch.from_numpy(inverse_p).to(mass.dtype).to(mass.device, non_blocking=True)
+    members = torch.from_numpy(batches.members).to(sample_weight.device, non_blocking=True)
+    corrections = torch.from_numpy(inverse_p).to(sample_weight.dtype).to(sample_weight.device, non_blocking=True)
     for step, (start, stop) in enumerate(batches.spans()):
         index = members[start:stop]
         weight = anchor if offset is None else anchor + (1 - settings.theta) ** step * offset
@@ -64,7 +64,7 @@ def dfsdca_steps(
         residue_norms[index] = residues.norm(dim=1)
         residues = residues * corrections[start:stop, None]
         duals.index_add_(0, index, residues, alpha=-settings.theta)
-        coefficients = mass[index, None] * residues
+        coefficients = sample_weight[index, None] * residues
         anchor -= settings.lr * products.scatter(matrix, coefficients, index)
         bias -= settings.bias_lr * (coefficients.sum(0) + bias_memory)
         bias_memory += settings.theta * coefficients.sum(0)
@@ -79,12 +79,14 @@ def coordinate_steps(
     penalty: Penalty,
     products: Any = linear,
 ) -> None:
-    matrix, targets, mass, loss = columns
+    matrix, targets, sample_weight, loss = columns
     batches = batches.without_repeats()
-    members = torch.from_numpy(batches.members).to(mass.device, non_blocking=True)
+    members = torch.from_numpy(batches.members).to(sample_weight.device, non_blocking=True)
     for start, stop in batches.spans():
         index = members[start:stop]
-        gradient = products.gather(matrix, mass[:, None] * formulas(loss).derivative(predictions, targets), index)
+        gradient = products.gather(
+            matrix, sample_weight[:, None] * formulas(loss).derivative(predictions, targets), index
+        )
         moved = proximal_step(weight[index], gradient, curvature[index, None], penalty)
         predictions += products.scatter(matrix, moved - weight[index], index)
         weight[index] = moved

@@ -37,7 +37,7 @@ _SHARE_OF_WORK = 1 / 2
 _HASTE = 1.5
 # A method that has made this many passes has met data that it does not suit.
 _MOST_PASSES = 3000
-# With an intercept, a proof tends to find a gap of about this multiple of the estimate.
+# With an intercept, a certificate tends to find a gap of about this multiple of the estimate.
 _FIRST_SURPRISE = 1.5
 
 
@@ -79,14 +79,14 @@ class ChunkedMethod(Method):
         self._rows = float(max(_ROWS_FOR_A_FEATURE * objective.data.width, _ROWS_FOR_AN_OUTPUT * objective.num_outputs))
         self._stall = StallDetector(_HASTE)
         self._gap: float | None = None
-        # How much larger than their estimates the proofs have found the gaps.
+        # How much larger than their estimates the certificates have found the gaps.
         self._surprise = _FIRST_SURPRISE if objective.fit_intercept else 1.0
 
     def advance(self) -> None:
         self._iterate()
         self.iterations += 1
         self._gap = None
-        precise = self.objective.mass_tensor.dtype
+        precise = self.objective.sample_weight_tensor.dtype
         is_stalled = self._stall.note(self._value(), self._estimated_gap(), self._noise(self._value()))
         if is_stalled and self._reader.dtype != precise:
             self._restart(self._here().x, precise)
@@ -148,14 +148,14 @@ class ChunkedMethod(Method):
 
     def _pass(self, x: Tensor, visit: Callable[[slice, Tensor, Tensor], None] | None) -> Pass:
         """``visit`` sees each block's losses and derivatives."""
-        objective, reader, mass = self.objective, self._reader, self.objective.mass_tensor
+        objective, reader, sample_weight = self.objective, self._reader, self.objective.sample_weight_tensor
         predict, total = reader.predictor(x), torch.zeros_like(x)
         values, losses = self._penalties(x) / objective.ranks.size, []
         for span, block in reader.blocks():
             terms, derivative = reader.terms(span, predict(block))
             if visit is not None:
                 visit(span, terms, derivative)
-            values.addmv_(terms.T.to(mass.dtype), mass[span])
+            values.addmv_(terms.T.to(sample_weight.dtype), sample_weight[span])
             losses.append(terms[:, 0] if terms.shape[1] == 1 else terms.sum(1))
             reader.add_moments(total, span, block, derivative)
         gradient = reader.completed(total)
@@ -176,7 +176,7 @@ class ChunkedMethod(Method):
 
     def _penalties(self, x: Tensor) -> Tensor:
         """Return each group's, in full precision."""
-        norms: Tensor = torch.linalg.vector_norm(x[:, :-1], dim=1, dtype=self.objective.mass_tensor.dtype)
+        norms: Tensor = torch.linalg.vector_norm(x[:, :-1], dim=1, dtype=self.objective.sample_weight_tensor.dtype)
         return norms.square_().view(self._groups, -1).sum(1).mul_(self._ridge / 2)
 
     def _estimated_gap(self) -> float:
@@ -187,12 +187,12 @@ class ChunkedMethod(Method):
     def _gap_from_gradient(self) -> float:
         if not self._ridge:
             return math.inf
-        slope, metric = self._here().gradient, self._metric
+        gradient, metric = self._here().gradient, self._metric
         if metric is None or not self.objective.fit_intercept:
-            return float(torch.linalg.vector_norm(slope)) ** 2 / (2 * self._ridge)
+            return float(torch.linalg.vector_norm(gradient)) ** 2 / (2 * self._ridge)
         # Balancing the dual values is like a step in the bias, which moves the weights' slopes too.
-        of_weight = torch.linalg.vector_norm(torch.addcmul(slope[:, :-1], metric.means, slope[:, -1:], value=-1))
-        return float((slope[:, -1:].square() / metric.sizes).sum().addcmul_(of_weight, of_weight / self._ridge)) / 2
+        of_weight = torch.linalg.vector_norm(torch.addcmul(gradient[:, :-1], metric.means, gradient[:, -1:], value=-1))
+        return float((gradient[:, -1:].square() / metric.sizes).sum().addcmul_(of_weight, of_weight / self._ridge)) / 2
 
     def _current_metric(self) -> ClassMetric:
         """Fit a new metric once the work since the last one has paid for it."""
@@ -206,7 +206,7 @@ class ChunkedMethod(Method):
         return self._metric
 
     def _fitted_metric(self, x: Tensor, losses: Tensor | None) -> ClassMetric:
-        sample = (None, self.objective.mass_tensor) if self._takes_all_rows() else self._sample(losses)
+        sample = (None, self.objective.sample_weight_tensor) if self._takes_all_rows() else self._sample(losses)
         are_alike = self.passes <= 1 and x.is_cpu and not bool(x[:, :-1].any())
         return fit_metric(Curvatures(self._reader, x, *sample), x, are_alike=are_alike)
 
@@ -218,16 +218,16 @@ class ChunkedMethod(Method):
         return objective.loss.has_constant_curvature and work_of_a_fit(objective, math.inf) <= _CHEAP_FIT
 
     def _sample(self, losses: Tensor | None) -> tuple[Tensor | None, Tensor]:
-        """Return some rows, by their likely part in the Hessian, and the masses with which they stand for all."""
-        objective, mass = self.objective, self.objective.host_mass
-        scores = mass * (objective.data.squared_norms + objective.mean_squared_norm + 1e-300)
+        """Return some rows, by their likely part in the Hessian, and the weights with which they stand for all."""
+        objective, sample_weight = self.objective, self.objective.host_sample_weight
+        scores = sample_weight * (objective.data.squared_norms + objective.mean_squared_norm + 1e-300)
         if losses is not None and objective.loss.is_classification:
             scores *= _arrays.to_host(losses).clip(max=1) + _EASY
         chances = np.minimum(scores * (self._rows / objective.ranks.sum(float(scores.sum()))), 1)
         if chances.sum() < 1:
-            return None, objective.mass_tensor
+            return None, objective.sample_weight_tensor
         index = np.flatnonzero(np.diff(np.floor(self._random().random() + chances.cumsum()), prepend=0))
-        return torch.from_numpy(index), torch.from_numpy(mass[index] / chances[index])
+        return torch.from_numpy(index), torch.from_numpy(sample_weight[index] / chances[index])
 
     def _random(self) -> np.random.Generator:
         return np.random.default_rng([self._seed, self.objective.ranks.rank, int(self.passes)])

@@ -23,11 +23,11 @@ _WIDEST_ON_A_DEVICE = 2048
 _PASSES_FOR_A_BASIS = 50
 # Finding the eigenvectors takes as long as this multiple of d³ multiply-adds in a matrix product.
 _EIGENVECTORS = 20
-# They need this many bytes for each entry of the basis, and may take this share of the room.
+# They need this many bytes for each entry of the basis, and may take this share of the memory.
 _BYTES_FOR_AN_ENTRY = 48
 _SHARE_OF_MEMORY = 1 / 4
 # A confident mistake has a slope but no curvature, and a step would take it far beyond the margin.
-BEND_OF_A_SLOPE = 0.25
+CURVATURE_OF_A_MISTAKE = 0.25
 # An output's variances keep this share of the average, as it has few rows of its own.
 _POOLED = 0.05
 # In roundings of a covariance's diagonal, what is added to it.
@@ -64,9 +64,9 @@ class ClassMetric:
         """The same for a row, on average."""
         return float((self._scales * self.variances).sum(1).mean()) + self.leverage_of_the_mean
 
-    def solve(self, slope: Tensor) -> Tensor:
+    def solve(self, gradient: Tensor) -> Tensor:
         """Divide by the metric. The last two axes are outputs × (features + 1)."""
-        of_weight, of_bias = slope[..., :-1], slope[..., -1:]
+        of_weight, of_bias = gradient[..., :-1], gradient[..., -1:]
         if not self.has_bias:
             of_bias = (of_weight * self._pulled).sum(-1, keepdim=True) / self._stiffness
         weight = self._divided(torch.addcmul(of_weight, self.means, of_bias, value=-1))
@@ -93,7 +93,7 @@ def has_basis(objective: Objective) -> bool:
     d = objective.data.width
     if _BYTES_FOR_AN_ENTRY * d**2 > _SHARE_OF_MEMORY * objective.chunk_bytes:
         return False
-    if not objective.mass_tensor.is_cpu:
+    if not objective.sample_weight_tensor.is_cpu:
         return d <= _WIDEST_ON_A_DEVICE
     return d <= _NARROW or (d <= _WIDEST and _EIGENVECTORS * d**3 <= _PASSES_FOR_A_BASIS * work_of_a_pass(objective))
 
@@ -101,7 +101,7 @@ def has_basis(objective: Objective) -> bool:
 def work_of_a_fit(objective: Objective, rows: float) -> float:
     """In passes."""
     # On a device it is the number of operations that counts.
-    if not has_basis(objective) or not objective.mass_tensor.is_cpu:
+    if not has_basis(objective) or not objective.sample_weight_tensor.is_cpu:
         return 1.5
     d, rows = objective.data.width, min(rows, objective.data.counts.rows)
     return 3 * rows / objective.data.counts.rows + (2 * rows + _EIGENVECTORS * d) * d**2 / work_of_a_pass(objective)
@@ -124,23 +124,27 @@ class Curvatures:
         for part in spans_of(len(self._weights), length):
             span = part if self._index is None else self._index[part]
             block = objective.data.block(span, reader.dtype)
-            yield block, bends_at(reader, span, self._predict, block, is_wary=True) * self._weights[part]
+            yield block, curvatures_at(reader, span, self._predict, block, is_wary=True) * self._weights[part]
 
 
-def bends_at(
+def curvatures_at(
     reader: ChunkReader, span: Span, predict: Callable[[Block], Tensor], block: Block, *, is_wary: bool
 ) -> Tensor:
     """Return the curvatures of a block's losses, or one number for all. A wary one allows for confident mistakes."""
     loss = reader.objective.loss
     if loss.has_constant_curvature:
-        return reader.objective.mass_tensor.new_full((1, 1), loss.smoothness, dtype=reader.dtype)
+        return reader.objective.sample_weight_tensor.new_full((1, 1), loss.smoothness, dtype=reader.dtype)
     predictions, targets = predict(block), reader.targets(span)
-    slopes = reader.terms(span, predictions)[1]
-    bends = reader.formulas.curvature(predictions, targets, slopes)
+    derivatives = reader.terms(span, predictions)[1]
+    curvatures = reader.formulas.curvature(predictions, targets, derivatives)
     if not loss.is_classification:
         # Far from its target, a robust loss is below the parabola that has its slope there and is flat at the target.
-        return torch.maximum(bends, (slopes / (predictions - targets)).nan_to_num_(0.0, 0.0, 0.0))
-    return torch.maximum(bends, slopes.abs_().mul_(BEND_OF_A_SLOPE).clamp_(max=loss.smoothness)) if is_wary else bends
+        return torch.maximum(curvatures, (derivatives / (predictions - targets)).nan_to_num_(0.0, 0.0, 0.0))
+    return (
+        torch.maximum(curvatures, derivatives.abs_().mul_(CURVATURE_OF_A_MISTAKE).clamp_(max=loss.smoothness))
+        if is_wary
+        else curvatures
+    )
 
 
 def fit_metric(curvatures: Curvatures, x: Tensor, *, are_alike: bool) -> ClassMetric:
@@ -160,10 +164,10 @@ _Parts = tuple[Tensor | None, Tensor, Tensor, Tensor]
 
 def _as_they_stand(curvatures: Curvatures, sums: Tensor, are_alike: bool) -> _Parts:
     squares, sizes = torch.zeros_like(sums), sums.new_zeros(len(sums), 1)
-    for block, bends in curvatures:
-        block.add_transposed_times(sums, bends)
-        block.squared().add_transposed_times(squares, bends)
-        sizes += bends.sum(0)[:, None]
+    for block, row_curvatures in curvatures:
+        block.add_transposed_times(sums, row_curvatures)
+        block.squared().add_transposed_times(squares, row_curvatures)
+        sizes += row_curvatures.sum(0)[:, None]
     sums, squares, sizes = map(curvatures.reader.objective.ranks.sum, (sums, squares, sizes))
     means, squares = sums / sizes.clamp(min=1e-30), squares / sizes.clamp(min=1e-30)
     return (
@@ -178,18 +182,18 @@ def _in_a_basis(curvatures: Curvatures, sums: Tensor, are_alike: bool) -> _Parts
     objective, d = curvatures.reader.objective, sums.shape[1]
     gram, sizes = sums.new_zeros(d, d), sums.new_zeros(len(sums), 1)
     centre = None
-    for block, bends in curvatures:
-        rows, totals = block.dense(), bends.sum(1, keepdim=True)
+    for block, row_curvatures in curvatures:
+        rows, totals = block.dense(), row_curvatures.sum(1, keepdim=True)
         if centre is None:
             # Any centre near the rows keeps their offsets from swamping their spread. All ranks need the same.
             centre = objective.ranks.sum(totals.T @ rows) / objective.ranks.sum(totals.sum()).clamp(min=1e-30)
         rows = rows - centre
-        sums.addmm_(bends.T, rows)
+        sums.addmm_(row_curvatures.T, rows)
         gram.addmm_(rows.mul_(totals.sqrt()).T, rows)
-        sizes += bends.sum(0)[:, None]
+        sizes += row_curvatures.sum(0)[:, None]
     assert centre is not None
     gram, sums, sizes = map(objective.ranks.sum, (gram, sums, sizes))
-    sizes, precise = sizes.clamp(min=1e-30), objective.mass_tensor.dtype
+    sizes, precise = sizes.clamp(min=1e-30), objective.sample_weight_tensor.dtype
     offsets = sums / sizes
     gram.diagonal().mul_(1 + _ROUNDINGS * torch.finfo(sums.dtype).eps * d**0.5)
     within = (gram.to(precise) - sums.T.to(precise) @ offsets.to(precise)).nan_to_num_(0.0, 0.0, 0.0)
@@ -199,7 +203,7 @@ def _in_a_basis(curvatures: Curvatures, sums: Tensor, are_alike: bool) -> _Parts
     if are_alike:
         return basis, offsets + centre, pooled, sizes
     squares = torch.zeros_like(sums)
-    for block, bends in curvatures:
-        squares.addmm_(bends.T, ((block.dense() - centre) @ basis).square_())
+    for block, row_curvatures in curvatures:
+        squares.addmm_(row_curvatures.T, ((block.dense() - centre) @ basis).square_())
     own = (objective.ranks.sum(squares) / sizes - (offsets @ basis).square()).clamp(min=0)
     return basis, offsets + centre, own.lerp(pooled, _POOLED), sizes

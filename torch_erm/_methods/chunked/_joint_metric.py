@@ -1,7 +1,7 @@
 """The softmax's Hessian over all classes at once, from a sample of pairs.
 
 It serves where the features are so ill-conditioned that a shared basis fails, and the weights few enough to factor it.
-Classes ``a`` and ``b`` are tied by ``Σ_j mass_j p_ja p_jb a_j a_jᵀ``, to which only the rows that have both contribute.
+Classes ``a`` and ``b`` are tied by ``Σ_j s_j p_ja p_jb a_j a_jᵀ``, to which only the rows that have both contribute.
 """
 
 from __future__ import annotations
@@ -48,10 +48,10 @@ class JointMetric:
         by_class = scipy.sparse.csr_array((chances, sample.classes, sample.offsets), shape).tocsc()
         hessian = torch.zeros(k, width, k, width, dtype=torch.float64, device="cpu")
         for a, b in itertools.combinations(range(k), 2):
-            tie = _tie(objective, by_class, a, b)
-            hessian[a, :, a] += tie
-            hessian[b, :, b] += tie
-            hessian[a, :, b] = hessian[b, :, a] = -tie
+            coupling = _coupling(objective, by_class, a, b)
+            hessian[a, :, a] += coupling
+            hessian[b, :, b] += coupling
+            hessian[a, :, b] = hessian[b, :, a] = -coupling
         hessian = objective.ranks.sum(hessian)
         if not objective.fit_intercept:
             hessian[:, -1] = hessian[:, :, :, -1] = 0
@@ -60,18 +60,18 @@ class JointMetric:
         square.diagonal().add_(ridge + 1e-30)
         self._lower = torch.from_numpy(_arrays.cholesky(square.numpy())).T
 
-    def solve(self, slope: Tensor) -> Tensor:
-        right = slope.double()
+    def solve(self, gradient: Tensor) -> Tensor:
+        right = gradient.double()
         right = (right - right.mean(0)).view(-1, 1)
         half = torch.linalg.solve_triangular(self._lower, right, upper=False)
-        solution: Tensor = torch.linalg.solve_triangular(self._lower.T, half, upper=True).view_as(slope)
-        return solution.sub_(solution.mean(0)).to(slope.dtype)
+        solution: Tensor = torch.linalg.solve_triangular(self._lower.T, half, upper=True).view_as(gradient)
+        return solution.sub_(solution.mean(0)).to(gradient.dtype)
 
 
-def _tie(objective: Objective, by_class: scipy.sparse.csc_array, a: int, b: int) -> Tensor:
+def _coupling(objective: Objective, by_class: scipy.sparse.csc_array, a: int, b: int) -> Tensor:
     own, other = (slice(*by_class.indptr[c : c + 2]) for c in (a, b))
     rows, first, second = np.intersect1d(by_class.indices[own], by_class.indices[other], True, True)
-    roots = np.sqrt(objective.host_mass[rows] * by_class.data[own][first] * by_class.data[other][second])
+    roots = np.sqrt(objective.host_sample_weight[rows] * by_class.data[own][first] * by_class.data[other][second])
     width = objective.data.width + 1
     upper = torch.zeros(width, width, dtype=torch.float64, device="cpu")
     for span in spans_of(len(rows), _BLOCK // width):

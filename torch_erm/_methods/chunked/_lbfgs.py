@@ -1,4 +1,8 @@
-"""L-BFGS in matrix products: one pass, a few dozen operations and two waits an iteration, on any device."""
+"""Preconditioned L-BFGS in matrix products, which the plan takes for an L2 penalty in chunks.
+
+The step is ``-H g``, where ``H`` is the L-BFGS estimate of the inverse Hessian, built on a ``ClassMetric``. An
+iteration is one pass, a few dozen operations and two waits, on any device.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from ._base import ChunkedMethod, where
 
 _MOST_PAIRS = 20
 _FEWEST_PAIRS = 3
-# The pairs take at most this share of the room, and on the host about as long to read as a pass does.
+# The pairs take at most this share of the memory, and on the host about as long to read as a pass does.
 _SHARE_OF_MEMORY = 1 / 4
 # Armijo's share of the promised decrease.
 _SUFFICIENT = 1e-4
@@ -56,16 +60,16 @@ class ChunkedLBFGS(ChunkedMethod):
         step = self._memory.divide(gradient, divide).mul_(_arrays.upload(-self._lengths[:, None, None], gradient))
         there = self._read(here.x + step.view_as(here.x))
         change = there.gradient.view_as(gradient) - gradient
-        slope, bend = _arrays.to_host(torch.cat([gradient, change], 1) @ step.mT)[:, :, 0].T.astype(np.float64)
+        slope, curvature = _arrays.to_host(torch.cat([gradient, change], 1) @ step.mT)[:, :, 0].T.astype(np.float64)
         rise = there.values - here.values
         # Where rounding hides the change in the objective, the gradients still show it.
-        rise = np.where(np.abs(rise) <= self._noise(here.values), slope + bend / 2, rise)
+        rise = np.where(np.abs(rise) <= self._noise(here.values), slope + curvature / 2, rise)
         descends = (rise <= _SUFFICIENT * slope) & (slope <= 0)
-        is_curved = (bend > 1e-6 * np.abs(slope) + 1e-30) & np.isfinite(there.values) & np.isfinite(bend)
+        is_curved = (curvature > 1e-6 * np.abs(slope) + 1e-30) & np.isfinite(there.values) & np.isfinite(curvature)
         if not is_curved.all():
             step, change = (where(is_curved, part, torch.zeros_like(part)) for part in (step, change))
-        self._memory.add(step, change, np.where(is_curved, bend, np.inf))
-        # Where the loss is flat or bends the wrong way, no pair will lengthen the step.
+        self._memory.add(step, change, np.where(is_curved, curvature, np.inf))
+        # Where the loss is flat or concave, no pair will lengthen the step.
         longest = np.where(is_curved, 1, 1e6)
         self._lengths = np.where(descends, np.minimum(_LONGER * self._lengths, longest), _SHORTER * self._lengths)
         self._move(descends, there)
@@ -83,32 +87,32 @@ class _Memory:
         self._steps = model.new_zeros(groups, pairs, size)
         self._changes = model.new_zeros(groups, pairs, size)
         self._inverse = model.new_zeros(groups, pairs, pairs)
-        self._bends = np.full((groups, 1, pairs), np.inf)
+        self._curvatures = np.full((groups, 1, pairs), np.inf)
         self._count = 0
 
-    def add(self, step: Tensor, change: Tensor, bend: np.ndarray) -> None:
-        """A group whose ``bend`` is infinite gets no pair."""
+    def add(self, step: Tensor, change: Tensor, curvature: np.ndarray) -> None:
+        """A group whose ``curvature`` is infinite gets no pair."""
         slot = self._count % self._steps.shape[1]
         own = slice(slot, slot + 1)
         self._steps[:, own] = step
         self._changes[:, own] = change
-        self._bends[:, 0, slot] = bend
+        self._curvatures[:, 0, slot] = curvature
         self._inverse[:, :, own] = 0
         column = self._inverse @ (self._steps @ change.mT)
         self._inverse[:, own] = 0
         column[:, own] = -1
-        torch.mul(column, _arrays.upload(-1 / bend[:, None, None], step), out=self._inverse[:, :, own])
+        torch.mul(column, _arrays.upload(-1 / curvature[:, None, None], step), out=self._inverse[:, :, own])
         self._count += 1
 
     def divide(self, gradient: Tensor, by_metric: Callable[[Tensor], Tensor]) -> Tensor:
         if not self._count:
             return by_metric(gradient)[0]
         steps, changes, slot = self._steps, self._changes, (self._count - 1) % self._steps.shape[1]
-        bends = _arrays.upload(np.where(np.isfinite(self._bends), self._bends, 0), gradient)
+        curvatures = _arrays.upload(np.where(np.isfinite(self._curvatures), self._curvatures, 0), gradient)
         shares = gradient @ steps.mT @ self._inverse.mT
         last = changes[:, slot : slot + 1]
         rest, of_last = by_metric(torch.stack([torch.baddbmm(gradient, shares, changes, alpha=-1), last])).unbind()
         # The metric is scaled to agree with the latest pair.
-        rest *= (bends[:, :, slot : slot + 1] / (last @ of_last.mT)).nan_to_num_(1.0, 1.0, 1.0)
-        shares = torch.baddbmm(shares * bends, rest, changes.mT, alpha=-1) @ self._inverse
+        rest *= (curvatures[:, :, slot : slot + 1] / (last @ of_last.mT)).nan_to_num_(1.0, 1.0, 1.0)
+        shares = torch.baddbmm(shares * curvatures, rest, changes.mT, alpha=-1) @ self._inverse
         return rest.baddbmm_(shares, steps)

@@ -18,7 +18,7 @@ from torch_erm_kernels.interface import Array
 from ..._core._chunks import ChunkReader
 from ..._support import _arrays
 from .._line_search import Probe, wolfe_search
-from ._class_metric import BEND_OF_A_SLOPE
+from ._class_metric import CURVATURE_OF_A_MISTAKE
 from ._pair_sample import PairSample
 
 _WORK_FOR_A_PAIR = 1
@@ -42,7 +42,7 @@ class PairModel:
         self._reader = reader
         self._sample = sample
         self._gradient = gradient
-        self._mass = reader.objective.host_mass
+        self._sample_weight = reader.objective.host_sample_weight
         self._logits = sample.logits.copy()
         self._chances, self._residues = np.empty_like(self._logits), np.zeros_like(self._logits)
         self._first = self._residues
@@ -56,12 +56,12 @@ class PairModel:
         return self._first
 
     def curvatures(self) -> Array:
-        """Return each pair's, times its mass."""
-        offsets, bends = self._sample.offsets, self._first * (1 - self._first)
+        """Return each pair's, times its sample weight."""
+        offsets, curvatures = self._sample.offsets, self._first * (1 - self._first)
         of_labels = offsets[:-1][offsets[:-1] < offsets[1:]]
-        bends[of_labels] = np.maximum(bends[of_labels], BEND_OF_A_SLOPE * (1 - self._first[of_labels]))
-        bends *= np.repeat(self._mass.astype(bends.dtype), np.diff(offsets))
-        return bends  # type: ignore[no-any-return]
+        curvatures[of_labels] = np.maximum(curvatures[of_labels], CURVATURE_OF_A_MISTAKE * (1 - self._first[of_labels]))
+        curvatures *= np.repeat(self._sample_weight.astype(curvatures.dtype), np.diff(offsets))
+        return curvatures  # type: ignore[no-any-return]
 
     def minimise(self, divide: Callable[[Tensor], Tensor], damping: float, share: float, most_sweeps: int) -> None:
         """Go on until the slope, as ``divide`` measures it, is down to ``share`` of the first."""
@@ -93,7 +93,7 @@ class PairModel:
 
     def promised_rise(self) -> float:
         objective, weight = self._reader.objective, self.step[:, :-1].contiguous()
-        excess = objective.ranks.sum(sum(self._by_rows(pairs.excess, self._first, self._chances, self._mass)))
+        excess = objective.ranks.sum(sum(self._by_rows(pairs.excess, self._first, self._chances, self._sample_weight)))
         ridge = objective.penalty.strong_convexity
         return float(excess) + _arrays.dot(self._gradient, self.step) + ridge * _arrays.dot(weight, weight) / 2
 
@@ -106,10 +106,12 @@ class PairModel:
         """Move the pairs along ``direction`` to where the model is nearly flat, and return how far."""
         ranks, change = self._reader.objective.ranks, self._sample.times(self._reader, direction)
         self.sweeps += 1
-        bend = quadratic + ranks.sum(float(sum(self._by_rows(pairs.bend, self._chances, change, self._mass))))
-        if not (first_slope < 0 < bend < math.inf):
+        curvature = quadratic + ranks.sum(
+            float(sum(self._by_rows(pairs.curvature_along, self._chances, change, self._sample_weight)))
+        )
+        if not (first_slope < 0 < curvature < math.inf):
             return 0.0
-        unit, tried = -first_slope / bend, []
+        unit, tried = -first_slope / curvature, []
 
         def probe_at(multiple: float) -> Probe[None]:
             tried.append(length := multiple * unit)
@@ -129,11 +131,11 @@ class PairModel:
     def _move_chances(self, change: Array, length: float) -> None:
         logits, change_of_logits, odds = map(torch.from_numpy, (self._logits, change, self._chances))
         torch.add(logits, change_of_logits, alpha=length, out=odds).clamp_(-_FURTHEST, _FURTHEST).exp_()
-        self._by_rows(pairs.normalise, self._chances, self._first, self._mass, self._residues)
+        self._by_rows(pairs.normalise, self._chances, self._first, self._sample_weight, self._residues)
 
     def _by_rows(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         task = functools.partial(kernel, self._sample.offsets, *arguments)
-        return in_threads(task, len(self._mass), _WORK_FOR_A_PAIR * len(self._logits))
+        return in_threads(task, len(self._sample_weight), _WORK_FOR_A_PAIR * len(self._logits))
 
 
 def _dots(vector: Tensor, *others: Tensor) -> list[float]:

@@ -1,7 +1,7 @@
-"""A start for a softmax with many classes, from a few epochs of implicit, variance-reduced steps on shuffled blocks.
+"""Point-SAGA as a start for a softmax: a few epochs of implicit, variance-reduced steps on shuffled minibatches.
 
 Far from the optimum, Newton's steps have to be short, and these gain far more for each pass. Near it they are noisy in
-just the directions that Newton's method mends first.
+just the directions that Newton's method removes first.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..._core._chunks import ChunkReader
 from ..._core._objective import Objective
 from ._class_metric import ClassMetric, has_basis
 
-# The last derivatives are kept in float32, in at most this share of the room.
+# The last derivatives are kept in float32, in at most this share of the memory.
 _SHARE_OF_MEMORY = 1 / 3
 _FEWEST_EXAMPLES = 1000
 # Torch's calls decide the time of a smaller block, but an epoch needs this many steps.
@@ -56,9 +56,9 @@ class PointSAGA:
         self._random = random
         self._x = x.to(torch.float32, copy=True)
         self._labels = objective.coded_targets.labels.numpy()
-        self._factors = (objective.host_mass * n).astype(np.float32)
-        self._slopes = np.zeros((n, k), np.float32)
-        self._mean_slope = torch.zeros_like(self._x)
+        self._factors = (objective.host_sample_weight * n).astype(np.float32)
+        self._derivatives = np.zeros((n, k), np.float32)
+        self._mean_gradient = torch.zeros_like(self._x)
         assert fitted.basis is not None
         means, variances, sizes = (part[:1].float() for part in (fitted.means, fitted.variances, fitted.sizes))
         self._shared = ClassMetric(fitted.basis.float(), means, variances, sizes, fitted.ridge, fitted.has_bias)
@@ -84,14 +84,18 @@ class PointSAGA:
 
     def _sketched_shares(self) -> Array:
         """Return each row's leverage as a multiple of the mean, with that of the block's other rows of its class."""
-        metric, labels, mass = self._metric(), torch.from_numpy(self._labels), self._reader.objective.mass_tensor
+        metric, labels, sample_weight = (
+            self._metric(),
+            torch.from_numpy(self._labels),
+            self._reader.objective.sample_weight_tensor,
+        )
         noise = self._random.standard_normal((metric.means.shape[1], _SKETCHES)) / math.sqrt(_SKETCHES)
         sketch = metric.sketch(torch.from_numpy(noise).to(metric.means))
-        shares = torch.bincount(labels, mass, len(self._x))
-        sums, squares = mass.new_zeros(len(shares), _SKETCHES), torch.empty_like(mass)
+        shares = torch.bincount(labels, sample_weight, len(self._x))
+        sums, squares = sample_weight.new_zeros(len(shares), _SKETCHES), torch.empty_like(sample_weight)
         for span, block in self._reader.blocks():
             rows = block.times(sketch).sub_(metric.means @ sketch)
-            sums.index_add_(0, labels[span], rows * mass[span, None])
+            sums.index_add_(0, labels[span], rows * sample_weight[span, None])
             squares[span] = rows.square_().sum(1)
         of_bias = metric.leverage_of_the_mean
         of_classes = self._rows * (sums.square().sum(1) / shares.clamp(min=1e-300) + of_bias * shares)
@@ -102,7 +106,7 @@ class PointSAGA:
         objective, x = self._reader.objective, self._x
         n, ridge = len(self._labels), objective.penalty.strong_convexity
         stiffness = (self._shares * (pace * metric.mean_leverage / n)).astype(self._factors.dtype)
-        state = self._slopes, self._labels, self._factors, stiffness
+        state = self._derivatives, self._labels, self._factors, stiffness
         average, change, curvature = torch.zeros_like(x), torch.zeros_like(x), 0.0
         for count, index in enumerate(torch.from_numpy(self._random.permutation(n)).split(self._rows), 1):
             block = objective.data.block(index, x.dtype)
@@ -110,8 +114,8 @@ class PointSAGA:
             curvature += implicit_steps(moves.numpy(), x.numpy()[:, -1].copy(), index.numpy(), state, sums)
             block.add_transposed_times(change.zero_()[:, :-1], moves)
             change.numpy()[:, -1] = sums * objective.fit_intercept
-            self._mean_slope.add_(change, alpha=1 / n)
-            change.add_(self._mean_slope, alpha=len(index))
+            self._mean_gradient.add_(change, alpha=1 / n)
+            change.add_(self._mean_gradient, alpha=len(index))
             change[:, :-1].add_(x[:, :-1], alpha=ridge * len(index))
             x.sub_(metric.solve(change), alpha=pace / n)
             average.lerp_(x, 2 / (count + 1))

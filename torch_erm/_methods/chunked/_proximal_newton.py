@@ -1,4 +1,8 @@
-"""Proximal Newton steps for the elastic net in a few hundred operations each, none of which waits for a device."""
+"""Proximal Newton with a working set, which the plan takes for the elastic net in chunks: above all, on a device.
+
+A step minimises ``gᵀs + sᵀHs / 2 + penalty(x + s)`` by Douglas-Rachford splitting. That takes a few hundred operations,
+none of which waits for the device.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from ..._support import _arrays
 from ...data._blocks import spans_of
 from .._interface import Status
 from ._base import ChunkedMethod, Pass, where
-from ._class_metric import bends_at
+from ._class_metric import curvatures_at
 from ._douglas_rachford import minimise
 
 _SMALLEST_SET = 256
@@ -53,12 +57,12 @@ class ChunkedProximalNewton(ChunkedMethod):
         self._retry[:] = 0
 
     def _penalties(self, x: Tensor) -> Tensor:
-        sizes = torch.linalg.vector_norm(x[:, :-1], 1, dim=1, dtype=self.objective.mass_tensor.dtype)
+        sizes = torch.linalg.vector_norm(x[:, :-1], 1, dim=1, dtype=self.objective.sample_weight_tensor.dtype)
         return super()._penalties(x).add_(sizes, alpha=self._l1)
 
     def _gap_from_gradient(self) -> float:
         here, l1 = self._here(), self._l1
-        weight, slope = here.x[:, :-1].to(self.objective.mass_tensor.dtype), here.gradient[:, :-1]
+        weight, slope = here.x[:, :-1].to(self.objective.sample_weight_tensor.dtype), here.gradient[:, :-1]
         slope = slope - self._ridge * weight
         excess = torch.nn.functional.softshrink(slope, l1)
         parts = (slope * weight).sum(), excess.square().sum(), slope.abs().amax(), self._penalties(here.x).sum()
@@ -103,7 +107,7 @@ class ChunkedProximalNewton(ChunkedMethod):
         pull = torch.where(x[:, :-1] != 0, torch.inf, here.gradient[:, :-1].abs()).amax(0)
         features = pull.topk(min(max(_SMALLEST_SET, 2 * self._in_use), most, len(pull))).indices
         places = torch.nn.functional.pad(features, (0, 1), value=len(pull)) if objective.fit_intercept else features
-        precise = objective.mass_tensor.dtype
+        precise = objective.sample_weight_tensor.dtype
         hessian, start = self._hessians(x, features, hessians).to(precise), x[:, places].to(precise)
         hessian.diagonal(0, 1, 2)[:, : len(features)] += self._ridge
         limits = torch.nn.functional.pad(start.new_full(features.shape, self._l1), (0, int(objective.fit_intercept)))
@@ -118,7 +122,7 @@ class ChunkedProximalNewton(ChunkedMethod):
         for span in spans_of(objective.num_examples, min(self._numbers // (count * size), reader.rows_at_a_time)):
             block = objective.data.block(span, x.dtype)
             rows = torch.nn.functional.pad(block.columns(features), (0, size - len(features)), value=1.0)
-            bends = bends_at(reader, span, predict, block, is_wary=False).maximum(least)
-            weighted = (bends * objective.mass_tensor[span, None].to(x.dtype)).T[:, :, None] * rows
+            curvatures = curvatures_at(reader, span, predict, block, is_wary=False).maximum(least)
+            weighted = (curvatures * objective.sample_weight_tensor[span, None].to(x.dtype)).T[:, :, None] * rows
             total += rows.T @ weighted
         return objective.ranks.sum(total)

@@ -1,4 +1,8 @@
-"""A softmax with many classes, most of which hardly matter to any one example."""
+"""Subsampled Newton-CG, which the plan takes for a softmax in chunks on the CPU.
+
+Most classes hardly matter to any one example. So the gradient is exact, but the curvature comes from a sample of
+(example, class) pairs. The step minimises that model by conjugate gradients, with Levenberg-Marquardt damping.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ from ._pair_model import PairModel
 from ._pair_sample import Drawing, PairSample
 from ._point_saga import PointSAGA, can_start_by_steps
 
-# The pairs take at most this share of the room, at this many numbers each.
+# The pairs take at most this share of the memory, at this many numbers each.
 _SHARE_OF_MEMORY = 1 / 2
 _NUMBERS_FOR_A_PAIR = 14
 # A pair costs as much as this many entries of a matrix product.
@@ -93,7 +97,7 @@ class SubsampledNewton(ChunkedMethod):
             self.passes += steps.epochs
             del steps
             of_constants = -float(
-                np.einsum("j,j", self.objective.host_mass, x[:, -1].log_softmax(0).numpy()[self._labels])
+                np.einsum("j,j", self.objective.host_sample_weight, x[:, -1].log_softmax(0).numpy()[self._labels])
             )
             if (
                 bool(stepped.isfinite().all())
@@ -158,13 +162,13 @@ class SubsampledNewton(ChunkedMethod):
 
     def _thresholds(self, x: Tensor) -> Array:
         objective, reader = self.objective, self._reader
-        n, importance = objective.num_examples, self._leverages * objective.host_mass
+        n, importance = objective.num_examples, self._leverages * objective.host_sample_weight
         importance /= importance.mean() or 1.0
         affordable = _SHARE_OF_MEMORY * objective.chunk_bytes / (_NUMBERS_FOR_A_PAIR * x.element_size() * n) - 1
         wanted = max(min(self._pairs, affordable), 0.5)
         index = torch.arange(0, n, max(1, n // min(_PILOT_ROWS, reader.rows_at_a_time)), device=x.device)
-        slopes = reader.terms(index, reader.predictor(x)(objective.data.block(index, x.dtype)))[1]
-        sizes = slopes.nan_to_num_(0.0).clamp_(min=0).mul_(torch.from_numpy(importance).to(x)[index, None])
+        derivatives = reader.terms(index, reader.predictor(x)(objective.data.block(index, x.dtype)))[1]
+        sizes = derivatives.nan_to_num_(0.0).clamp_(min=0).mul_(torch.from_numpy(importance).to(x)[index, None])
         level = float(sizes.sum()) / len(index) / wanted
         for _ in range(_PILOT_ROUNDS):
             level = float(sizes.clamp_(max=level).sum()) / len(index) / wanted

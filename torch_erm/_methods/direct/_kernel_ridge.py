@@ -55,7 +55,7 @@ def penalties_in_a_pass(objective: Objective) -> int:
 
 
 class KernelRidge(PathMethod):
-    """The unknowns are the dual values times the roots of the masses. The weights follow from them in one pass."""
+    """The unknowns are the dual values times the roots of the sample weights. The weights follow in one pass."""
 
     origin: Point
 
@@ -63,10 +63,10 @@ class KernelRidge(PathMethod):
         self.origin = origin_of(objective)
         self._objective = objective
         self._penalties = penalties
-        self._roots = roots = np.sqrt(objective.host_mass)[:, None]
+        self._roots = roots = np.sqrt(objective.host_sample_weight)[:, None]
         if objective.fit_intercept:
-            means = _arrays.weighted_sum(objective.host_mass, gram)
-            gram = gram - means - means[:, None] + _arrays.dot(means, objective.host_mass)
+            means = _arrays.weighted_sum(objective.host_sample_weight, gram)
+            gram = gram - means - means[:, None] + _arrays.dot(means, objective.host_sample_weight)
         self._system = Shifted(roots * gram * roots.T, len(penalties))
         self._ready: dict[int, tuple[Values, Certificate]] = {}
 

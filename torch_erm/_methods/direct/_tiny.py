@@ -30,7 +30,7 @@ _SHARE_OF_TOL = 0.2
 
 
 def _data_for(objective: Objective, columns: Array) -> tuple[Array, Loss, Array, Array]:
-    return columns, as_numbers(objective.examples.loss), objective.targets[:, 0], objective.host_mass
+    return columns, as_numbers(objective.examples.loss), objective.targets[:, 0], objective.host_sample_weight
 
 
 def _dense_rows(objective: Objective) -> Array:
@@ -72,7 +72,7 @@ class TinyDualAscent(PathMethod):
     def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
         ridge, labels, duals = objective.penalty.strong_convexity, objective.targets, self._duals
         weight = objective.correlation(labels * duals[:, None]) / ridge
-        data = self._rows, objective.data.squared_norms, objective.host_mass
+        data = self._rows, objective.data.squared_norms, objective.host_sample_weight
         tiny.hinge_steps(
             data, ridge, (duals, weight[:, 0], np.empty(len(duals) + 1, np.int64)), self._tol, _MOST_ROUNDS
         )

@@ -1,4 +1,8 @@
-"""The method of multipliers, by which second-order steps meet a loss with a kink."""
+"""The method of multipliers, or augmented Lagrangian: the plan's ``smoothed_`` methods, for a non-smooth loss.
+
+L-BFGS or proximal Newton minimises the loss's Moreau envelope, shifted by the multipliers. Those then move to the
+envelope's dual values. The plan takes it where the interior-point method cannot go: many features, a box, or groups.
+"""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from ..._support._arrays import Values
 class Complementarity(NamedTuple):
     """Terms ``max(low r, high r)``, as ``r = parts[0] - parts[1]``, with a slope that is ``slacks`` from high and low.
 
-    All stay positive, and at the optimum each part times its room is 0. A step has this form too. The last axis is
+    All stay positive, and at the optimum each part times its slack is 0. A step has this form too. The last axis is
     the outputs'.
     """
 
@@ -44,7 +44,7 @@ class Complementarity(NamedTuple):
         return Complementarity(aim - self.parts * (slacks / self.slacks + 1), slacks)
 
     def shortfall(self, step: Complementarity) -> Values:
-        """Return, for the parts and the rooms of each output, the largest share that a whole step would take away."""
+        """Return, for the parts and the slacks of each output, the largest share that a whole step would take away."""
         xp = _arrays.namespace(self.parts)
         # Across the long axis, which is contiguous after the transpose.
         shares = (xp.minimum(*(change / own)).T for own, change in zip(self, step, strict=True))

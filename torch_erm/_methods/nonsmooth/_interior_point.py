@@ -1,6 +1,8 @@
-"""Mehrotra's interior-point method, for a piecewise linear loss on few features.
+"""Mehrotra's predictor-corrector interior-point method, which the plan takes for a non-smooth loss on few features.
 
-It takes a few dozen Hessians, however the columns are scaled and however weak the penalty is.
+The problem is a linear or quadratic programme. A step solves Newton's equations for its optimality conditions, with
+each complementary product set to a barrier that falls to 0. That takes a few dozen Hessians, however the columns are
+scaled and however weak the penalty is.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ _LOOSE = 10
 
 
 class _Iterate(NamedTuple):
-    """The weight with the bias as its last row, the losses' kinks, and an L1 term's. A step has this form too."""
+    """The weight with the bias as its last row, and the pairs of the losses and an L1 term. A step has this form too."""
 
     x: Values
     losses: Complementarity
@@ -43,7 +45,7 @@ class _Iterate(NamedTuple):
 
 
 class _Equations(NamedTuple):
-    """Newton's equations at an iterate: each active output's factor, and the kinks' stiffnesses and slopes."""
+    """Newton's equations at an iterate: each active output's factor, and the pairs' stiffnesses and slopes."""
 
     factors: dict[int, Values]
     of_losses: Values
@@ -53,9 +55,9 @@ class _Equations(NamedTuple):
 
 
 class InteriorPoint(Method):
-    """The losses are kinks in ``r = y - z``, with the dual values as their slopes. An L1 term is a kink in a weight.
+    """The losses are piecewise linear in ``r = y - z``, with the dual values as their slopes. So is an L1 term, in ``w``.
 
-    Each output has its own barrier and step lengths. The barrier of an example counts by its mass.
+    Each output has its own barrier and step lengths. The barrier of an example counts by its sample weight.
     """
 
     def __init__(self, objective: Objective, start: Start, tol: float, seed: int) -> None:
@@ -109,7 +111,7 @@ class InteriorPoint(Method):
         certificate = certify(objective, point, duals)
         if not (estimate.gap < _LATE * point.objective and certificate.excess > _LOOSE * estimate.gap):
             return certificate
-        curvature = _arrays.contiguous(self._here.losses.stiffness().T * objective.mass)
+        curvature = _arrays.contiguous(self._here.losses.stiffness().T * objective.sample_weight)
         return tightened(
             objective, certificate, point._replace(derivative=-duals), -objective.gradient(duals), curvature
         )
@@ -170,7 +172,7 @@ class InteriorPoint(Method):
             slopes[self._penalised] += (weights.slacks[1] - weights.slacks[0]) / 2
         size, factors = objective.data.width + objective.fit_intercept, {}
         for output in outputs:
-            hessian = objective.data.gram(objective.mass * of_losses[:, output])
+            hessian = objective.data.gram(objective.sample_weight * of_losses[:, output])
             _arrays.diagonal_of(hessian)[:-1] += self._ridge[:, 0] + of_weights[:, output] + 1e-300
             factors[output] = _arrays.cholesky(hessian[:size, :size])
         return _Equations(factors, of_losses, of_weights, self._duals(), slopes)
@@ -178,7 +180,7 @@ class InteriorPoint(Method):
     def _step(self, equations: _Equations, for_losses: Values | None, for_weights: Values | None) -> _Iterate:
         """Solve Newton's equations for these aims; without any, for products of 0.
 
-        A kink's slope moves by its stiffness times ``r + Δr - aim[0] + aim[1]``.
+        A term's slope moves by its stiffness times ``r + Δr - aim[0] + aim[1]``.
         """
         x, losses, weights = self._here
         pull, push = self._targets - self._predictions, _arrays.copy(x[:-1])

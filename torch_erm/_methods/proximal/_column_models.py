@@ -94,7 +94,7 @@ class ColumnSet:
 
 
 class Model:
-    """``curvature`` includes the masses, and ``means`` are the columns' under it; 0 without an intercept.
+    """``curvature`` includes the sample weights, and ``means`` are the columns' under it; 0 without an intercept.
 
     A point, and a gradient, ends in the bias's entry.
     """

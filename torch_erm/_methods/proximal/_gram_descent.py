@@ -1,4 +1,7 @@
-"""The elastic net on a quadratic whose matrix is at hand."""
+"""Coordinate descent, then an active-set method: for the elastic net on a quadratic whose matrix is at hand.
+
+A sweep soft-thresholds each weight in turn. An active-set step solves for the weights in use, and adds or drops one.
+"""
 
 from __future__ import annotations
 

@@ -71,8 +71,8 @@ class GroupDescent(CoordinateDescent):
         hessian *= outputs[:, None] == outputs
         hessian -= (labels[:, None] == labels) * np.outer(stiffness * units, units)
         _arrays.diagonal_of(hessian)[:] += stiffness + l2[features]
-        slope = model.state[outputs, features] + (stiffness + l2[features]) * own
-        step = _arrays.cholesky_solve(_arrays.cholesky(hessian), -slope)
+        gradient = model.state[outputs, features] + (stiffness + l2[features]) * own
+        step = _arrays.cholesky_solve(_arrays.cholesky(hessian), -gradient)
 
         def attempt(length: float) -> bool | None:
             moved, ahead = x.copy(), own + length * step

@@ -1,4 +1,7 @@
-"""Any penalty on a quadratic, through its proximal step and products with the data."""
+"""FISTA with restarts, for the subproblem under a penalty that has no compiled sweeps.
+
+The step is ``x = prox(y - g(y) / L)``, from a point ``y`` that momentum has carried ahead.
+"""
 
 from __future__ import annotations
 
@@ -32,25 +35,25 @@ def minimise_by_products(
         result[-1] *= objective.fit_intercept
         return result
 
-    x, slope = start, gradient
-    ahead, slope_ahead = x, slope
+    x, own_gradient = start, gradient
+    ahead, gradient_ahead = x, own_gradient
     stiffness, momentum = 1.0, 1.0
     for _ in range(_MOST_STEPS):
-        bends = stiffness * diagonal
-        weight = penalty.proximal_step(ahead[:-1], slope_ahead[:-1], bends[:-1])
-        moved = _arrays.stack_bias(weight, ahead[-1] - slope_ahead[-1] / bends[-1])
+        curvatures = stiffness * diagonal
+        weight = penalty.proximal_step(ahead[:-1], gradient_ahead[:-1], curvatures[:-1])
+        moved = _arrays.stack_bias(weight, ahead[-1] - gradient_ahead[-1] / curvatures[-1])
         step = moved - ahead
         change = product(step)
-        if _arrays.dot(step, change) > _arrays.dot(step, bends * step) * (1 + 1e-9):
+        if _arrays.dot(step, change) > _arrays.dot(step, curvatures * step) * (1 + 1e-9):
             stiffness *= 2
             continue
-        if float(abs(bends * step).max()) <= enough:
+        if float(abs(curvatures * step).max()) <= enough:
             return moved
-        if _arrays.dot(bends * step, moved - x) < 0:
+        if _arrays.dot(curvatures * step, moved - x) < 0:
             # The momentum points uphill.
             momentum = 1.0
         following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        share, moved_slope = (momentum - 1) / following, slope_ahead + change
-        ahead, slope_ahead = moved + share * (moved - x), moved_slope + share * (moved_slope - slope)
-        x, slope, momentum = moved, moved_slope, following
+        share, moved_gradient = (momentum - 1) / following, gradient_ahead + change
+        ahead, gradient_ahead = moved + share * (moved - x), moved_gradient + share * (moved_gradient - own_gradient)
+        x, own_gradient, momentum = moved, moved_gradient, following
     return x

@@ -34,7 +34,7 @@ _GROWTH = 1.5
 _NEARLY = 0.95
 _ALONG = 0.9
 _ALONG_IF_SPARSE = 0.6
-# The share of tol that the gap on the set may take. It is cut by the second whenever the proof finds more.
+# The share of tol that the gap on the set may take. It is cut by the second whenever the certificate finds more.
 _SHARE_OF_TOL = 0.5
 _STRICTER = 0.05
 _MOST_DISAPPOINTMENTS = 3
@@ -57,11 +57,11 @@ class ScreenedPath(PathMethod):
         # By place: the latest fit, its certificate, and the correlations that the certificate has found.
         self._fits: dict[int, Position] = {}
         self._certificates: dict[int, Certificate] = {}
-        self._slopes: dict[int, Array] = {}
+        self._correlations: dict[int, Array] = {}
         self._is_complete: dict[int, bool] = {}
 
     def attempts(self, place: int, objective: Objective) -> Iterator[Certificate]:
-        for table in (self._fits, self._certificates, self._slopes, self._is_complete):
+        for table in (self._fits, self._certificates, self._correlations, self._is_complete):
             table.pop(place - 3, None)
         if place in self._certificates and self._gap(place) <= self._tol:
             yield self._certificates[place]
@@ -98,10 +98,10 @@ class ScreenedPath(PathMethod):
             self._fits[place], own = self._fitted(place, each, goal, is_retry)
             duals.append(own)
         points = [self._point(each, self._fits[place]) for place, each in zip(places, objectives, strict=True)]
-        for place, certificate, slope in zip(places, *certify_together(objectives, points, duals), strict=True):
+        for place, certificate, correlation in zip(places, *certify_together(objectives, points, duals), strict=True):
             self._certificates[place] = certificate
-            self._slopes[place] = slope[:, 0]
-            self._is_complete[place] = not ((abs(slope[:, 0]) > self._l1(place)) & self._is_outside).any()
+            self._correlations[place] = correlation[:, 0]
+            self._is_complete[place] = not ((abs(correlation[:, 0]) > self._l1(place)) & self._is_outside).any()
         return is_rough
 
     def _screened(self, places: list[int]) -> tuple[list[int], bool]:
@@ -130,17 +130,19 @@ class ScreenedPath(PathMethod):
 
     def _expected_pull(self, places: list[int]) -> Array:
         """Return each outside feature's largest slope over l1: as found, or as it extrapolates to the last place."""
-        pulls = [abs(self._slopes[place]) / self._l1(place) for place in places if place in self._slopes]
-        if (last := places[-1]) not in self._slopes:
-            known = sorted(place for place in self._slopes if place < last)[-2:]
-            slope = self._slopes[known[-1]] if known else self._slope_at_origin
+        pulls = [abs(self._correlations[place]) / self._l1(place) for place in places if place in self._correlations]
+        if (last := places[-1]) not in self._correlations:
+            known = sorted(place for place in self._correlations if place < last)[-2:]
+            correlation = self._correlations[known[-1]] if known else self._correlation_at_origin
             if len(known) == 2 and (fall := self._l1(known[0]) - self._l1(known[1])) > 0:
-                slope = slope + (slope - self._slopes[known[0]]) * ((self._l1(known[1]) - self._l1(last)) / fall)
-            pulls.append(abs(slope) / self._l1(last))
+                correlation = correlation + (correlation - self._correlations[known[0]]) * (
+                    (self._l1(known[1]) - self._l1(last)) / fall
+                )
+            pulls.append(abs(correlation) / self._l1(last))
         return np.maximum.reduce(pulls) * self._is_outside  # type: ignore[no-any-return]
 
     @functools.cached_property
-    def _slope_at_origin(self) -> Array:
+    def _correlation_at_origin(self) -> Array:
         return self._objective.correlation(self.origin.derivative)[:, 0]  # type: ignore[no-any-return]
 
     def _add(self, features: Array) -> None:

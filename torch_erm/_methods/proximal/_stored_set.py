@@ -80,7 +80,7 @@ class StoredSet:
         if not isinstance(model, GramModel):
             return None
         if len(new := columns.slots[len(self._gradient_at_origin) :]):
-            of_new = columns.store.correlate(new, self._objective.mass * origin.derivative[:, 0], 0)
+            of_new = columns.store.correlate(new, self._objective.sample_weight * origin.derivative[:, 0], 0)
             self._gradient_at_origin = np.concatenate([self._gradient_at_origin, of_new])
         gradient = np.append(self._gradient_at_origin + model.times(x[:-1]), 0.0)
         moved = model.minimise(x, gradient, self.penalty, self._violation_for(tol))
@@ -98,10 +98,10 @@ class StoredSet:
         self._last_violation = math.inf
         reached = self._newton.minimise(self, start, self.gradient(start.trial), MOST_STEPS)
         objective, derivative = self._objective, reached.trial.derivative
-        model, mass = self._current(reached.trial, _LEAST_DAMPING), objective.host_mass
+        model, sample_weight = self._current(reached.trial, _LEAST_DAMPING), objective.host_sample_weight
         # As a Newton step in the bias would move them.
-        shift = _arrays.dot(mass, derivative[:, 0]) * objective.fit_intercept / model.total
-        return reached, (model.curvature / (mass + (mass == 0)) * shift)[:, None] - derivative
+        shift = _arrays.dot(sample_weight, derivative[:, 0]) * objective.fit_intercept / model.total
+        return reached, (model.curvature / (sample_weight + (sample_weight == 0)) * shift)[:, None] - derivative
 
     def trial(self, x: Values) -> Trial:
         columns = self.columns
@@ -110,7 +110,7 @@ class StoredSet:
         return self._objective.trial(predictions[:, None])
 
     def gradient(self, trial: Trial) -> Array:
-        columns, weighted = self.columns, self._objective.mass * trial.derivative[:, 0]
+        columns, weighted = self.columns, self._objective.sample_weight * trial.derivative[:, 0]
         of_bias = weighted.sum(keepdims=True) * self._objective.fit_intercept
         return np.concatenate([columns.store.correlate(columns.slots, weighted, columns.entries), of_bias])
 
@@ -178,7 +178,7 @@ class StoredSet:
         objective = self._objective
         curvature = objective.curvatures(trial.predictions, trial.derivative)[0]
         largest = objective.loss.smoothness if objective.loss.smoothness < math.inf else curvature.sum()
-        curvature = np.maximum(curvature, damping * largest * objective.host_mass)
+        curvature = np.maximum(curvature, damping * largest * objective.host_sample_weight)
         model = (GramModel if self._wants_a_gram else ColumnModel)(curvature, objective.fit_intercept)
         model.extend(self.columns)
         self._model = model

@@ -108,7 +108,7 @@ class WorkingSet:
             return None
         curvature, enough = self._curvature_at(here), self.goal
         if not objective.loss.has_constant_curvature:
-            curvature, enough = curvature + objective.mass * damping, _GOAL_OF_A_STEP * violation
+            curvature, enough = curvature + objective.sample_weight * damping, _GOAL_OF_A_STEP * violation
         target = self._solve(here, curvature, x, gradient, enough)
         if ignores_common_shift(objective.loss):
             # The model treats the classes apart, and so takes this free direction for a curved one.
@@ -168,7 +168,7 @@ class WorkingSet:
     @functools.cached_property
     def _discounts(self) -> Values:
         objective = self._objective
-        squares = objective.column_squares if self.is_whole else self.data.squares(objective.mass)[:-1]
+        squares = objective.column_squares if self.is_whole else self.data.squares(objective.sample_weight)[:-1]
         sizes = _arrays.to_host(squares)[:, None] ** 0.5
         usual = _HUGE * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         return self._objective.own(usual / sizes.clip(min=usual))
@@ -191,10 +191,10 @@ class WorkingSet:
         l1, l2, limits = self._spread(tables.l1, 0.0), self._spread(tables.l2, 0.0), tables.limits
         if limits is not None:
             limits = np.stack([self._spread(limits[0], -np.inf), self._spread(limits[1], np.inf)])
-        for output, (own, slope) in enumerate(zip(x.reshape(rows, -1), gradient.reshape(rows, -1), strict=True)):
+        for output, (own, own_gradient) in enumerate(zip(x.reshape(rows, -1), gradient.reshape(rows, -1), strict=True)):
             free = own[fitted]
             minimise_by_gram(
-                hessians[output % len(hessians)], free, slope[fitted] + l2 * free, l1, enough, None, limits
+                hessians[output % len(hessians)], free, own_gradient[fitted] + l2 * free, l1, enough, None, limits
             )
             own[fitted] = free
 

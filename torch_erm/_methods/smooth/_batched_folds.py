@@ -47,7 +47,7 @@ class _FoldState:
 
     def __init__(self, whole: Objective, fold: Fold) -> None:
         self.fold = fold
-        self.objective = whole.with_masses(whole.host_mass * fold.counts)
+        self.objective = whole.with_sample_weights(whole.host_sample_weight * fold.counts)
         origin = origin_of(self.objective)
         self.x = self.trial = _arrays.stack_bias(origin.weight, origin.bias)
         self.solutions: list[Values] = []
@@ -92,7 +92,7 @@ class _FoldState:
         self._before = None
 
     def is_done(self, tol: float) -> bool:
-        """Tell whether a proof would find the gap within ``tol``."""
+        """Tell whether a certificate would find the gap within ``tol``."""
         gradient = self._of_loss + self._ridges * self.x
         ridge, value = float(self._ridges[0, 0]), self._value(self.x, self._loss)
         # Balancing the dual values moves the weights' slopes by about the bias's, times a row.
@@ -123,7 +123,9 @@ class BatchedFolds:
         self._tol = _SHARE_OF_TOL * tol
         self._states = states = [_FoldState(whole, fold) for fold in folds]
         self._teams = [states[span] for span in spans_of(len(states), LANES)]
-        self._masses = [lanes.padded(np.array([each.objective.mass for each in team]).T) for team in self._teams]
+        self._sample_weights = [
+            lanes.padded(np.array([each.objective.sample_weight for each in team]).T) for team in self._teams
+        ]
         counts = np.array([fold.counts for fold in folds])
         self._is_partition = bool(((counts == 0).sum(0) == 1).all() and ((counts == 0) | (counts == 1)).all())
         # The latest model that the first lane of a pass has moved to, whose curvatures stand for all.
@@ -157,10 +159,10 @@ class BatchedFolds:
         """Evaluate these walkers' trials, and return those that have moved."""
         whole, moved = self._whole, []
         data = as_rows(whole.data.matrix), as_numbers(whole.examples.loss), whole.targets[:, 0]
-        for team, masses in zip(self._teams, self._masses, strict=True):
+        for team, sample_weights in zip(self._teams, self._sample_weights, strict=True):
             if not any(each in states for each in team):
                 continue
-            found = lanes.evaluate(*data, masses, np.concatenate([each.trial for each in team], 1))
+            found = lanes.evaluate(*data, sample_weights, np.concatenate([each.trial for each in team], 1))
             for each, loss, gradient in zip(team, found.losses, found.gradients.T, strict=True):
                 if each in states and each.accepts(float(loss), gradient[:, None].copy()):
                     moved.append(each)
@@ -177,7 +179,7 @@ class BatchedFolds:
         if self._curvature is not None and not is_stale(whole, curvature, self._curvature):
             return False
         self._curvature = curvature
-        curvature = curvature + _LEAST_CURVATURE * (curvature.sum() or 1.0) * whole.mass
+        curvature = curvature + _LEAST_CURVATURE * (curvature.sum() or 1.0) * whole.sample_weight
         counts = [fold_state.fold.counts for fold_state in self._states]
         if self._is_partition:
             parts = [whole.data.gram(curvature * (each == 0)) for each in counts]
@@ -185,7 +187,7 @@ class BatchedFolds:
         else:
             sums = [whole.data.gram(curvature * each) for each in counts]
         self._hessians = [
-            total / np.einsum("j,j", whole.host_mass, each) for total, each in zip(sums, counts, strict=True)
+            total / np.einsum("j,j", whole.host_sample_weight, each) for total, each in zip(sums, counts, strict=True)
         ]
         return True
 

@@ -1,4 +1,8 @@
-"""L-BFGS around a sampled Hessian, for a quadratic penalty."""
+"""Preconditioned L-BFGS, the plan's general method for an L2 penalty or none.
+
+The step is ``-H g``, with a Wolfe line search. ``H`` is the L-BFGS estimate of the inverse Hessian, built on a Hessian
+from a sample of the rows, or on its diagonal where that is too large. With few features it is Newton's method.
+"""
 
 from __future__ import annotations
 
@@ -99,7 +103,7 @@ class PreconditionedLBFGS(SecondOrder):
 
     def _current_model(self) -> _Model:
         if self._stays_in_span:
-            self._model = self._model or _Model(Centring(self.objective), self.objective.mass)
+            self._model = self._model or _Model(Centring(self.objective), self.objective.sample_weight)
             return self._model
         costs, model, rows = self._costs, self._model, self._rows
         if model is None:

@@ -62,9 +62,11 @@ class Whitened:
         columns, width = Columns(objective, np.arange(objective.data.width)), objective.data.width
         self._size = width + objective.fit_intercept
         # Where the loss is flat, it may still slope.
-        least = _SLIGHT * objective.mass * (objective.ranks.sum(float(curvature.sum())) / len(curvature) or 1.0)
-        bends = [None] if objective.is_least_squares else curvature + least
-        self._whitenings = [columns.whitening(each, np.arange(self._size)) for each in bends]
+        least = (
+            _SLIGHT * objective.sample_weight * (objective.ranks.sum(float(curvature.sum())) / len(curvature) or 1.0)
+        )
+        curvatures = [None] if objective.is_least_squares else curvature + least
+        self._whitenings = [columns.whitening(each, np.arange(self._size)) for each in curvatures]
 
     def __call__(self, vector: Values) -> Values:
         right, result = _arrays.to_host(vector).astype(np.float64)[: self._size], np.zeros(vector.shape)
@@ -90,9 +92,9 @@ class Centring:
 
 def _add_penalty(objective: Objective, diagonal: Values) -> Values:
     if objective.has_free_weights:
-        bend = float(diagonal[-1]) or 1.0
-        diagonal[:-1] += _SLIGHT * bend * _arrays.like(diagonal, objective.column_squares) + 1e-300
-        diagonal[-1] = bend
+        curvature = float(diagonal[-1]) or 1.0
+        diagonal[:-1] += _SLIGHT * curvature * _arrays.like(diagonal, objective.column_squares) + 1e-300
+        diagonal[-1] = curvature
         return diagonal
     ridge = objective.penalty.strong_convexity or _LEAST_RIDGE
     diagonal[:-1] += ridge
