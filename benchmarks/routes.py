@@ -17,7 +17,7 @@ import probes
 import torch_erm as erm
 from timing import interleaved, print_machine, print_row
 from torch_erm.solver import _plan
-from workloads import aloi, libsvm, ridge_data
+from workloads import aloi, libsvm, ridge_data, sections
 
 # Steps within a method, each with a name whose replacement switches it off.
 STEPS = {
@@ -56,6 +56,7 @@ def jobs() -> list[Job]:
     folds = functools.partial(erm.cross_validate, l2=np.geomspace(1e-1, 1e-6, 10))
     w8a, aloi_200 = functools.partial(libsvm, "w8a.bz2"), functools.partial(aloi, 200)
     covtype, in_fives = (lambda: paths.covtype()[:2]), {"groups": np.arange(400) // 5, "l1": 0.005}
+    one_free = {"penalty_weight": np.arange(3200) > 0}
     return [
         Job("kernel_ridge", "ridge, 1,000 × 5,000", ridge(1000, 5000), squared),
         Job("normal_equations", "lasso path, covtype", covtype, squared | {"l2": 0}, lasso_path),
@@ -65,20 +66,20 @@ def jobs() -> list[Job]:
         Job("batched_folds", "logistic folds, covtype", covtype, logistic, folds),
         Job("screened_path", "lasso path, leu", leu, squared | {"l2": 0}, lasso_path),
         Job("subsampled_newton", "softmax, aloi-200", aloi_200, softmax),
-        Job("chunked_lbfgs", "one against the rest, aloi-200", aloi_200, {"loss": "squared_hinge"}),
+        Job("chunked_lbfgs", "one against the rest, sections", sections, logistic),
         Job("interior_point", "median, cpusmall", cpusmall, {"loss": "quantile", "l1": 1e-3}),
         Job("lbfgs_per_output", "7 classes, raw covtype", dense("covtype_sample50k.bz2"), logistic),
         Job("proximal_newton_per_output", "L1, 20 classes, news20", probes.news20, logistic | {"l1": 1e-4}),
         Job("sdca_start", "squared hinge, w8a", w8a, {"loss": "squared_hinge"}),
         Job("compiled steps on a tiny set", "logistic L1 path, heart", heart, logistic | {"l2": 0}, lasso_path),
         Job("compiled steps on a tiny set", "logistic L1 path, leu", leu, logistic | {"l2": 0}, lasso_path),
-        Job("dual Newton", "positive ridge, 24 × 3,200", ridge(24, 3200), squared | {"box": (0, None)}),
+        Job("dual Newton", "ridge with a free weight, 24 × 3,200", ridge(24, 3200), squared | one_free),
         Job("one Gram matrix of all features", "group lasso, 50,000 × 400", ridge(50_000, 400), squared | in_fives),
         Job("Newton steps on groups", "cpusmall", cpusmall, squared | {"groups": np.arange(12) // 3, "l1": 0.01}),
         Job("continuation", "weak lasso, 200 × 5,000, 2 targets", ridge(200, 5000, 2), squared | {"l1": 1e-4}),
         Job("Point-SAGA start", "softmax, aloi-200", aloi_200, softmax),
         Job("joint Hessian", "softmax, a network's features", probes.network_features, softmax),
-        Job("float32 Gram products", "ridge, 20,000 × 1,500", ridge(20_000, 1500, 1, np.float32), squared),
+        Job("float32 Gram products", "ridge, 40,000 × 1,100", ridge(40_000, 1100, 1, np.float32), squared),
         Job("SDCA for a softmax on text", "news20", probes.news20, softmax),
     ]
 

@@ -86,7 +86,7 @@ class LossSpec(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """The data term ``sum_j sample_weight[j] * loss(x_j w + b, targets[j])``. Classes are ±1, or one-hot for softmax."""
+    """The data term ``sum_j sample_weight[j] * loss(x_j w + b, targets[j])``. Classes are ±1, or one-hot."""
 
     matrix: Matrix
     targets: Tensor

@@ -33,7 +33,7 @@ _LOOSE = 10
 
 
 class _Iterate(NamedTuple):
-    """The weight with the bias as its last row, and the pairs of the losses and an L1 term. A step has this form too."""
+    """The weight with the bias as its last row, and the losses' and an L1 term's pairs. A step has this form too."""
 
     x: Values
     losses: Complementarity
@@ -55,7 +55,7 @@ class _Equations(NamedTuple):
 
 
 class InteriorPoint(Method):
-    """The losses are piecewise linear in ``r = y - z``, with the dual values as their slopes. So is an L1 term, in ``w``.
+    """A loss is piecewise linear in ``r = y - z``, with its dual value as the slope. So is an L1 term, in ``w``.
 
     Each output has its own barrier and step lengths. The barrier of an example counts by its sample weight.
     """
