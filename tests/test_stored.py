@@ -10,6 +10,7 @@ import torch
 
 import plain
 import stored_formats
+import stored_routes
 import torch_erm as erm
 from cases import small_data
 from stored_formats import LABELS, X
@@ -45,7 +46,7 @@ def test_stored_estimator(folder, monkeypatch):
 
 @pytest.mark.parametrize("name", stored_formats.LATER_MODELS)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("release", ["models", "0.2.0"])
+@pytest.mark.parametrize("release", ["models", "0.2.0", "checkpoint-3"])
 def test_stored_later_model(release, name):
     folder = stored_formats.FOLDER / release
     estimator, y = stored_formats.LATER_MODELS[name]
@@ -62,6 +63,28 @@ def test_stored_checkpoint(folder, method, tmp_path):
     result = erm.solve(stored_formats.problem(), method=method, tol=1e-10, checkpoint=tmp_path / "copy")
     assert [list(record) for record in result.history[:2]] == stored
     assert result.objective == pytest.approx(plain.optimum(X, LABELS, **OPTIONS), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", stored_routes.JOBS)
+def test_a_released_checkpoint_of_each_method_resumes(name, tmp_path):
+    shutil.copytree(stored_routes.FOLDER / name, tmp_path / "copy")
+    stored = torch.load(next((tmp_path / "copy").iterdir()), weights_only=True)
+    problem, settings, _ = stored_routes.JOBS[name]
+    result = erm.solve(problem, checkpoint=tmp_path / "copy", **settings)
+    assert result.history[0].seconds == stored["history"][0][2]
+    assert result.objective <= stored["objective"] * (1 + 1e-6)
+    assert result.objective == pytest.approx(erm.solve(problem, tol=1e-9, method="newton").objective, rel=2e-6)
+
+
+def test_released_pickles_of_problems_and_results():
+    objects = pickle.loads((stored_routes.FOLDER / "objects.pickle").read_bytes())
+    for problem, result in objects["solved"]:
+        assert (problem.feature_names, result.feature_names, result.route) == (None, None, ())
+        assert problem.objective(result.weight, result.bias) == pytest.approx(result.objective, rel=1e-12)
+        assert erm.solve(problem, warm_start=result).objective == pytest.approx(result.objective, rel=2e-6)
+    assert objects["chosen"].result.l2 == objects["chosen"].l2[objects["chosen"].best]
+    for model in objects["models"]:
+        assert model.predict(X).shape == LABELS.shape
 
 
 @releases

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
+from cases import ROOT
 from torch_erm import losses
 from torch_erm._core._feature_penalties import WeightedNet
 from torch_erm._core._penalties import ElasticNet
@@ -55,6 +56,12 @@ def facts(rows, features, loss, penalty, points=1, **others):
 )
 def test_typical_jobs(given, methods):
     assert plan(given).methods == tuple(methods.split())
+
+
+def test_the_architecture_page_names_every_route():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    tables = [table for name, table in vars(_plan).items() if name.isupper() and isinstance(table, dict)]
+    assert [name for table in tables for name in table if f"`{name}`" not in page] == []
 
 
 def test_presolve():

@@ -271,7 +271,7 @@ class Objective:
     def dual_work(self) -> float:
         """The smoothness times the rows' ``weight ‖x‖²``, averaged over the stored entries. It needs no pass."""
         lengths = np.diff(self.data.host_indptr.numpy())
-        own = float(np.einsum("j,j,j", lengths, self.host_sample_weight, self.data.squared_norms))
+        own = _arrays.dot(lengths * self.host_sample_weight, self.data.squared_norms)
         return self.ranks.sum(own) * self.loss.smoothness / max(self.data.counts.entries, 1)
 
     def own(self, values: Values) -> Values:

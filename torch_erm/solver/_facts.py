@@ -27,7 +27,7 @@ class Facts:
         sparse_counts: For sparse data.
         bytes_for_an_entry: 2, 4 or 8.
         rows_of_a_rank: The most that any rank holds, if there are several.
-        dual_work: As in ``Objective``.
+        mean_squared_norm, dual_work: As in ``Objective``.
         has_start: Whether there is a warm start or a checkpoint.
     """
 
@@ -94,7 +94,10 @@ class Facts:
 def facts_of(
     objective: Objective, settings: Settings, path: list[Penalty], features: int, folds: int, has_checkpoint: bool
 ) -> Facts:
-    """``features`` counts the columns that are kept, and ``path`` is on those."""
+    """``features`` counts the columns that are kept, and ``path`` is on those.
+
+    The rows' norms are left out, as centring changes them. They only decide between SDCA and a general method.
+    """
     data, on_cpu = objective.data, objective.sample_weight_tensor.is_cpu
     limit = settings.max_bytes or (_checks.physical_memory() if on_cpu else math.inf)
     rows, limits = zip(*objective.ranks.gather((objective.num_examples, limit)), strict=True)
@@ -113,8 +116,6 @@ def facts_of(
         bytes_for_an_entry=data.stored.values.element_size(),
         fit_intercept=objective.fit_intercept,
         has_offset=objective.offset is not None,
-        mean_squared_norm=objective.mean_squared_norm,
-        dual_work=objective.dual_work,
         on_cpu=on_cpu,
         ranks=objective.ranks.size,
         rows_of_a_rank=max(rows),

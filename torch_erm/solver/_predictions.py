@@ -53,5 +53,7 @@ def _part_of_scores(objective: Objective, point: Evaluation) -> float:
         return point.part_of_scores
     mean = objective.mean(point.predictions) * objective.fit_intercept
     scores = point.predictions - mean
+    if objective.is_least_squares:
+        return objective.mean_product(scores, scores) / 2
     at_mean = objective.terms.evaluate(_arrays.namespace(scores).zeros_like(scores) + mean)[1]
     return abs(objective.mean_product(point.derivative - at_mean, scores)) / 2

@@ -48,6 +48,7 @@ class StoredSet:
         self._is_exact = objective.loss.has_constant_curvature
         self._newton = ProximalNewton(_LEAST_DAMPING)
         self._model: Model | None = None
+        self._inverse_weights = 1 / (objective.host_sample_weight + (objective.host_sample_weight == 0))
         self._tol = 0.0
         self._last_violation = math.inf
         # The steps that a newer model would have saved.
@@ -69,7 +70,8 @@ class StoredSet:
 
     def padded(self, x: Values) -> Array:
         """Return a point from when the set was smaller, with weights of 0 for the columns that have joined."""
-        return np.concatenate([x[:-1], np.zeros(len(self.columns.slots) + 1 - len(x)), x[-1:]])
+        missing = len(self.columns.slots) + 1 - len(x)
+        return np.concatenate([x[:-1], np.zeros(missing), x[-1:]]) if missing else _arrays.to_host(x)
 
     def least_squares(self, x: Array, tol: float) -> Position | None:
         """Return the fit from the Gram matrix alone, where that is exact. A certificate will tell how good it is."""
@@ -82,7 +84,8 @@ class StoredSet:
         if len(new := columns.slots[len(self._gradient_at_origin) :]):
             of_new = columns.store.correlate(new, self._objective.sample_weight * origin.derivative[:, 0], 0)
             self._gradient_at_origin = np.concatenate([self._gradient_at_origin, of_new])
-        gradient = np.append(self._gradient_at_origin + model.times(x[:-1]), 0.0)
+        gradient = np.zeros(len(x))
+        gradient[:-1] = self._gradient_at_origin + model.times(x[:-1])
         moved = model.minimise(x, gradient, self.penalty, self._violation_for(tol))
         moved[-1] = float(origin.bias[0]) - _arrays.dot(model.means, moved[:-1])
         return Position(moved, self.trial(moved))
@@ -98,10 +101,13 @@ class StoredSet:
         self._last_violation = math.inf
         reached = self._newton.minimise(self, start, self.gradient(start.trial), MOST_STEPS)
         objective, derivative = self._objective, reached.trial.derivative
-        model, sample_weight = self._current(reached.trial, _LEAST_DAMPING), objective.host_sample_weight
+        model = self._current(reached.trial, _LEAST_DAMPING)
         # As a Newton step in the bias would move them.
-        shift = _arrays.dot(sample_weight, derivative[:, 0]) * objective.fit_intercept / model.total
-        return reached, (model.curvature / (sample_weight + (sample_weight == 0)) * shift)[:, None] - derivative
+        shift = _arrays.dot(objective.sample_weight, derivative) * objective.fit_intercept / model.total
+        duals = model.curvature * self._inverse_weights
+        duals *= shift
+        duals -= derivative[:, 0]
+        return reached, duals[:, None]
 
     def trial(self, x: Values) -> Trial:
         columns = self.columns
