@@ -207,3 +207,10 @@ def test_the_flags_give_the_problems_arguments(run, tmp_path, flags, options):
     lines = run("predict", "train.txt", "model", "--offset", "each")[1].split()
     assert [*map(float, lines)] == pytest.approx(expected.predict(X, [0, 1, 2, 1, 0]), rel=1e-2)
     assert "groups: it must hold only numbers" in run("train", "train.txt", "model", "--offset", "groups")[2]
+
+
+def test_train_tells_its_route(run):
+    assert json.loads(run("train", "train.txt", "model", "--json")[1])["route"] == ["tiny_newton"]
+    assert "route:              sdca\n" in run("train", "train.txt", "model", "--method", "sdca")[1].replace(
+        "centre > ", ""
+    )
