@@ -98,3 +98,11 @@ def test_a_solve_that_was_cut_short_resumes_on_the_route_of_an_unbroken_one(tmp_
     resumed, unbroken = erm.solve(problem, checkpoint=tmp_path), erm.solve(problem)
     assert (resumed.route, resumed.history[-1].epoch) == (("lbfgs", *unbroken.route), 2)
     assert resumed.objective == pytest.approx(unbroken.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"box": (0, None)}, {"l1": 1e-4}])
+def test_the_other_solvers_take_over_where_newtons_method_on_the_dual_fails(options, monkeypatch):
+    problem = erm.Problem(normal(10, 420), normal(10), loss="squared", l2=0.5, **options)
+    expected = erm.solve(problem, tol=1e-9)
+    monkeypatch.setattr("torch_erm._methods.proximal._dual_newton._MOST_STEPS", 0)
+    assert erm.solve(problem).objective == pytest.approx(expected.objective, rel=1e-6)

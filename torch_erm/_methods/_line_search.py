@@ -10,7 +10,6 @@ from typing import Generic, TypeVar
 Found = TypeVar("Found")
 
 _MOST_TRIALS = 40
-MOST_HALVINGS = 30
 # The search ends once the slope is down to this share.
 _FLAT = 0.1
 # Armijo's share of the promised decrease.
@@ -36,12 +35,12 @@ class Probe(Generic[Found]):
     trial: Found
 
 
-def backtrack(attempt: Callable[[float], Found | None]) -> tuple[Found | None, int]:
+def backtrack(attempt: Callable[[float], Found | None], most_halvings: int) -> tuple[Found | None, int]:
     """Try the lengths 1, 1/2, 1/4, ... until one is accepted. Return what that gave, and the number of halvings."""
-    for halvings in range(MOST_HALVINGS):
+    for halvings in range(most_halvings):
         if (found := attempt(0.5**halvings)) is not None:
             return found, halvings
-    return None, MOST_HALVINGS
+    return None, most_halvings
 
 
 def wolfe_search(probe_at: Callable[[float], Probe[Found]], first_slope: float, noise: float) -> Probe[Found] | None:

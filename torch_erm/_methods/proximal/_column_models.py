@@ -190,7 +190,10 @@ class ColumnModel(Model):
         columns, tables = self._columns, self._columns.tables(penalty)
         if columns.suits_dual_newton(penalty):
             dense = columns.store.dense(columns.slots, slice(None))
-            return minimise_by_dual_newton(dense, self.curvature, x, gradient, tables, self._has_bias)
+            if (
+                found := minimise_by_dual_newton(dense, self.curvature, x, gradient, tables, self._has_bias)
+            ) is not None:
+                return found
         parts = self.curvature[None], self._moments[:, None], self._has_bias, x[None], gradient[None]
         model = OnColumns(columns.store.columns, columns.entries, *parts)
         exact = columns.gram_cost + len(x) ** 3 / BLAS_ADVANTAGE * _FACTORS if columns.fits_a_gram else np.inf

@@ -42,8 +42,11 @@ def cost_of_dual_newton(rows: int, width: int) -> float:
 
 def minimise_by_dual_newton(
     columns: Array, curvature: Array, start: Array, gradient: Array, tables: Tables, has_bias: bool
-) -> Array:
-    """For one output. ``columns`` is dense, features × examples. ``start`` and ``gradient`` end in the bias's entry."""
+) -> Array | None:
+    """For one output. ``columns`` is dense, features × examples. ``start`` and ``gradient`` end in the bias's entry.
+
+    Return ``None`` if it has not converged, as where huge columns meet limits.
+    """
     roots = np.sqrt(curvature)
     scaled = torch.from_numpy(np.concatenate([columns * roots, roots[None] * has_bias]))
     l1, l2 = np.append(tables.l1, 0.0), np.append(tables.l2, 0.0)
@@ -72,7 +75,7 @@ def minimise_by_dual_newton(
         x, free = weights_at(pulls)
         residual = (torch.from_numpy(x - start) @ scaled).numpy() - duals
         if dot(residual, residual) <= _ACCURACY * (dot(duals, duals) + dot(l2 * (x - start), x - start)):
-            break
+            return x
         is_moving = (x == free) & (abs(pulls) >= l1)
         rows = scaled * torch.from_numpy(np.sqrt(is_moving / stiffness))[:, None]
         step = _arrays.cholesky_solve(_arrays.cholesky((rows.T @ rows).numpy() + np.eye(len(roots))), residual)
@@ -80,4 +83,4 @@ def minimise_by_dual_newton(
         if not (length := length_along(step, change, -dot(step, residual), x, pulls)):
             break
         duals, pulls = duals + length * step, pulls - length * change
-    return weights_at(pulls)[0]
+    return None

@@ -17,6 +17,7 @@ from ._anderson import CoordinateDescent
 from ._quadratics import OnHessians, Quadratic
 
 _MOST_IN_A_NEWTON_STEP = 2000
+_MOST_HALVINGS = 12
 # In multiply-adds: Python's part in a Newton step.
 _WORK_FOR_A_NEWTON_STEP = 3e5
 
@@ -80,4 +81,4 @@ class GroupDescent(CoordinateDescent):
             moved[outputs, features] = ahead * ((np.bincount(labels, ahead * own)[labels] > 0) | (stiffness == 0))
             return self.take_if_better(model.at(moved if limits is None else moved.clip(*limits))) or None
 
-        backtrack(attempt)
+        backtrack(attempt, _MOST_HALVINGS)

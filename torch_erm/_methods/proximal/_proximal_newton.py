@@ -19,6 +19,7 @@ _SUFFICIENT = 0.1
 # A relative change in the loss below this is mostly rounding.
 _RESOLUTION = 1e-11
 _DAMPING_DECAY = 8
+_MOST_HALVINGS = 40
 
 
 class Subproblem(Protocol):
@@ -75,7 +76,7 @@ class ProximalNewton:
             descends = rise <= _SUFFICIENT * length * promised + 1e-24 * abs(trial.loss)
             return (Position(moved, there), rise) if descends else None
 
-        found, halvings = backtrack(attempt)
+        found, halvings = backtrack(attempt, _MOST_HALVINGS)
         factor = 2.0**halvings if halvings else 1 / _DAMPING_DECAY
         self._damping = min(max(self._damping * factor, self._least_damping), 1.0)
         subproblem.note_step(halvings, 0.0 if found is None else found[1] / min(promised, -1e-300))

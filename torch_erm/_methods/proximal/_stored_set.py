@@ -172,8 +172,8 @@ class StoredSet:
     @property
     def _wants_a_gram(self) -> bool:
         columns = self.columns
-        is_wanted = columns.fits_a_gram and (self._is_stiff or columns.suits_a_gram)
-        return is_wanted and not columns.suits_dual_newton(self.penalty)
+        is_preferred = columns.suits_a_gram and not columns.suits_dual_newton(self.penalty)
+        return columns.fits_a_gram and (self._is_stiff or is_preferred)
 
     def _current(self, trial: Trial, damping: float) -> Model:
         if self._model is None or (self._model.has_crawled and self._wants_a_gram):

@@ -127,11 +127,10 @@ class WorkingSet:
         points, gradients = _arrays.to_host(x).T.copy(), _arrays.to_host(gradient).T.copy()
         if self._credit > 0 and len(self.features):
             points = self._by_columns(_arrays.to_host(curvature), points, gradients, tables, enough)
-        elif self.suits_dual_newton:
-            has_bias = self._objective.fit_intercept
-            for output, (own, start) in enumerate(zip(gradients, points, strict=True)):
-                row = curvature[output % len(curvature)]
-                start[:] = minimise_by_dual_newton(self._dense_columns, row, start, own, tables, has_bias)
+        elif (
+            self.suits_dual_newton and (found := self._by_dual_newton(curvature, points, gradients, tables)) is not None
+        ):
+            points = found
         elif tables.groups is not None and len(self.features):
             self._by_groups(here, curvature, points, gradients, tables, enough)
         else:
@@ -156,6 +155,18 @@ class WorkingSet:
         for solver in solvers:
             self._credit -= solver.minimise(enough, self._credit).cost
         return np.concatenate([solver.model.with_biases() for solver in solvers])
+
+    def _by_dual_newton(self, curvature: Values, x: Array, gradient: Array, tables: Tables) -> Array | None:
+        solutions, has_bias = np.empty_like(x), self._objective.fit_intercept
+        for output, (start, own) in enumerate(zip(x, gradient, strict=True)):
+            found = minimise_by_dual_newton(
+                self._dense_columns, curvature[output % len(curvature)], start, own, tables, has_bias
+            )
+            if found is None:
+                self.suits_dual_newton = False
+                return None
+            solutions[output] = found
+        return solutions
 
     @functools.cached_property
     def _dense_columns(self) -> Array:
