@@ -17,9 +17,9 @@ import numpy as np
 
 from torch_erm_kernels.interface import Array
 
+from .._core._model import LinearModel
+from .._core._problem import Problem
 from .._logging import TensorBoardLogger
-from .._model import LinearModel
-from .._problem import Problem
 from .._support._files import replacing, require_writable
 from ..errors import ConvergenceWarning
 from ..solver._cross_validation import cross_validate
@@ -60,6 +60,7 @@ def train(options: argparse.Namespace) -> int:
         "l1": result.l1,
         **choice,
         "method": result.method,
+        "route": list(result.route) if options.json else " > ".join(result.route),
         "epochs": last.epoch,
         "seconds": round(last.seconds, 3),
         "objective": result.objective,

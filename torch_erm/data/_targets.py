@@ -49,7 +49,7 @@ class Targets:
     @functools.cached_property
     def table(self) -> Tensor:
         if self.labels is not None and self.labels.is_cpu:
-            _require_room(len(self.stored), self.num_outputs)
+            _require_memory(len(self.stored), self.num_outputs)
         return self.rows(slice(None), self.dtype)
 
     def rows(self, span: Span, dtype: torch.dtype) -> Tensor:
@@ -59,6 +59,13 @@ class Targets:
         table = stored.new_full((len(stored), self.num_outputs), self.of_others, dtype=dtype)
         return table.scatter_(1, stored[:, None], 1.0)
 
+    def column(self, output: int) -> Tensor:
+        """Return one output's targets, as a table of their own."""
+        if self.labels is None:
+            return self.stored[:, output : output + 1].to(self.dtype).contiguous()
+        is_own = (self.labels == output).to(self.dtype)[:, None]
+        return is_own + self.of_others * (1 - is_own)
+
 
 def as_labels(y: Any, num_examples: int) -> Array:
     if scipy.sparse.issparse(y) or (isinstance(y, Tensor) and y.layout != torch.strided):
@@ -66,6 +73,10 @@ def as_labels(y: Any, num_examples: int) -> Array:
     labels = _checks.as_array("y", y)
     if labels.ndim not in (1, 2) or len(labels) != num_examples or labels.size < len(labels):
         raise ValueError(f"y must have one row for each of X's {num_examples} rows, but its shape is {labels.shape}.")
+    if labels.ndim == 2 and labels.shape[1] > 1 and labels.dtype.kind == "O":
+        # A frame of pandas' nullable types arrives as objects.
+        _checks.require("y", labels, np.vectorize(_is_label, otypes=[bool])(labels), "a number, and not missing")
+        return _checks.as_floats("y", labels)
     return labels[:, 0] if labels.ndim == 2 and labels.shape[1] == 1 else labels
 
 
@@ -151,11 +162,11 @@ def class_targets(labels: Array, classes: Array, *, couples_outputs: bool) -> Ar
     if len(classes) > 2 and classes.dtype.kind == "f":
         _checks.require("y", labels, labels == np.round(labels), "class labels, not continuous values, for this loss")
     if 2 * len(classes) > len(labels):
-        _require_room(len(labels), len(classes))
+        _require_memory(len(labels), len(classes))
     # A label outside the classes has no weight, so any target will do.
     return np.searchsorted(classes, labels).clip(max=len(classes) - 1).astype(np.int64)
 
 
-def _require_room(examples: int, classes: int) -> None:
+def _require_memory(examples: int, classes: int) -> None:
     if 16 * examples * classes > _checks.physical_memory():
         raise MemoryError(f"y has {classes} classes, too many for {examples} examples. Is this a regression?")

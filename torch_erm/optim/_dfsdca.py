@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import DfsdcaSettings, DfsdcaState
 
-from .._problem import Problem
+from .._core._problem import Problem
 from .._support import _checks
 from ..errors import ConvergenceWarning
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
 from ..samplers._draw import Draw
 from ..theory._steps import distribution_for, intercept_scale, require_dual_free, require_reachable, step_size, too_slow
-from . import _tally, _tie
+from . import _invariant, _recomputation
 from ._base import require_one_rank, version_of
 from ._binding import Binding
 from ._defaults import matching_sampler
@@ -111,7 +111,7 @@ class DFSDCA(LinearDualFree):
             sampler = matching_sampler(problem, backend, seed, batch_size, place, precondition=precondition)
         if isinstance(sampler, AdaptiveSampler) and sampler.rule != "residue":
             raise ValueError(f"AdaptiveSampler's rule={sampler.rule!r} is for SDCA; DFSDCA needs rule='residue'.")
-        require_reachable(distribution_for(problem.num_examples, sampler), objective.host_mass > 0)
+        require_reachable(distribution_for(problem.num_examples, sampler), objective.host_sample_weight > 0)
         if precondition:
             return cast(DFSDCA, PreconditionedDFSDCA(binding, sampler, 1.0 if lr is None else lr, process_group))
         decay = objective.penalty.strong_convexity
@@ -140,16 +140,16 @@ class DFSDCA(LinearDualFree):
         if self._binding is not None:
             super()._recover(draw)
             return
-        _tally.start_from_zero(self._memory)
+        _recomputation.start_from_zero(self._memory)
         self._cache.duals_version = version_of(self._memory.duals)
-        self._warn(_tie.RESTARTED, stacklevel=5)
+        self._warn(_invariant.RESTARTED, stacklevel=5)
 
     def _epoch(self) -> None:
         binding, memory, sampler = self._bound(), self._memory, self.sampler
         assert sampler is not None
         require_one_rank(sampler, "epoch()")
         if self._is_known_broken() or (self.iterations and self.iterations >= memory.count_at):
-            self._mend(None)
+            self._repair(None)
         if self.iterations >= memory.count_at:
             memory.count_at = self.iterations + _EPOCHS_BETWEEN_COUNTS * len(sampler)
         lr, decay, theta = float(self.param_groups[0]["lr"]), self.param_groups[0]["weight_decay"], self._theta()
@@ -187,7 +187,7 @@ class DFSDCA(LinearDualFree):
         if self._binding is not None:
             return super()._check_memory(group, precision, epoch)
         self._gradient_memories()
-        return _tally.review(self._memory, group, precision, math.ceil(epoch))
+        return _recomputation.check(self._memory, group, precision, math.ceil(epoch))
 
 
 def _place_among_ranks(rank: int | None, world_size: int | None, group: dist.ProcessGroup | None) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from ..samplers import _feed
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._draw import Draw, check_draw
 from ..theory._steps import importance_scores
-from . import _tally, _tie, _tracking
+from . import _invariant, _recomputation, _tracking
 from ._binding import Binding
 from ._dual_free import DualFreeOptimizer, DualMemory
 from ._tracking import Tracked
@@ -42,7 +42,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         if not self._cache.is_inspected:
             is_checked = _tracking.require_linear(output, self._tensors())
             self._cache.is_inspected = True
-            self._warn(None if is_checked or self._binding is not None else _tie.UNCHECKED, stacklevel=4)
+            self._warn(None if is_checked or self._binding is not None else _invariant.UNCHECKED, stacklevel=4)
         if self._is_known_broken():
             self._recover(draw)
         # A copy, so that the hook outlives in-place changes to the result.
@@ -51,7 +51,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         return tracked
 
     def _recover(self, draw: Draw) -> None:
-        self._mend(self._group_of(draw))
+        self._repair(self._group_of(draw))
 
     def _redirect(self, output: Tensor, draw: Draw, duals: Tensor, gradient: Tensor) -> Tensor:
         """Turn the gradient of the batch mean into each example's share of the step."""
@@ -62,12 +62,12 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         tracked = Tracked(draw, index, direction, residues, size, output.dtype)
         tracked.frozen = tuple(place for place, param in enumerate(params) if not param.requires_grad)
         if self._binding is None:
-            tracked.tally = _tally.of_batch(self._memory, output, index, params)
+            tracked.recomputation = _recomputation.of_batch(self._memory, output, index, params)
         else:
             objective = self._binding.objective
             if objective.is_weighted:
-                mass = objective.mass_tensor[index.to(objective.mass_tensor.device), None]
-                direction = direction * (mass * self.num_examples).to(duals)
+                sample_weight = objective.sample_weight_tensor[index.to(objective.sample_weight_tensor.device), None]
+                direction = direction * (sample_weight * self.num_examples).to(duals)
             if not self.iterations:
                 tracked.complaint = _compare_with_loss(self._binding, output, index, by_example.to(duals.dtype) * size)
         if direction.dtype != gradient.dtype or gradient.ndim != 2:
@@ -82,9 +82,9 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         return direction
 
     def _after_step(self, tracked: Tracked) -> None:
-        if tracked.tally is not None:
-            _tally.record(self._memory, tracked.tally)
-            tracked.complaint = _tie.UNCHECKED if tracked.tally.image is None else tracked.complaint
+        if tracked.recomputation is not None:
+            _recomputation.record(self._memory, tracked.recomputation)
+            tracked.complaint = _invariant.UNCHECKED if tracked.recomputation.image is None else tracked.complaint
         if isinstance(self.sampler, AdaptiveSampler) and self._memory.residue_norms is not None:
             origin = tracked.draw.origin
             self._feed(
@@ -109,7 +109,7 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
         image = -as_tensor(objective.gradient(objective.own(duals)))
         if not duals.is_cpu:
             return binding.like_params(image[:-1], image[-1]), 0.0
-        squares = objective.host_mass**2 * (objective.data.squared_norms + objective.fit_intercept)
+        squares = objective.host_sample_weight**2 * (objective.data.squared_norms + objective.fit_intercept)
         terms = math.sqrt(float(duals.square().sum(1) @ torch.from_numpy(squares)))
         return binding.like_params(image[:-1], image[-1]), terms
 
@@ -118,8 +118,8 @@ class LinearDualFree(DualFreeOptimizer, metaclass=abc.ABCMeta):
             return True
         images, terms = self._image(memory)
         held = {place: own for place, own in memory.gradient_memory.items() if place not in memory.behind}
-        error = _tie.norm_of(images[place] - own.to(images[place]) for place, own in held.items())
-        return error <= _FOREIGN * (_tie.norm_of(images) + terms)
+        error = _invariant.norm_of(images[place] - own.to(images[place]) for place, own in held.items())
+        return error <= _FOREIGN * (_invariant.norm_of(images) + terms)
 
     def _own_duals(self) -> Values:
         binding = self._bound()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_erm_kernels import Matrix
 from torch_erm_kernels.reference.linear import dense_rows, entries_of
 
-from .._objective import Objective
+from .._core._objective import Objective
 
 # Dense rows are squared this many entries at a time.
 _BLOCK = 1 << 18
@@ -100,7 +100,7 @@ class Rows:
 
     @functools.cached_property
     def empty_columns(self) -> Tensor:
-        counts = self.support(torch.ones_like(self._objective.mass_tensor)[:, None])
+        counts = self.support(torch.ones_like(self._objective.sample_weight_tensor)[:, None])
         return (counts[:-1, 0] == 0).nonzero()[:, 0]
 
     @functools.cached_property

@@ -19,8 +19,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from torch_erm_kernels.interface import Array
 
 from .. import errors, losses
-from .._model import LinearModel
-from .._problem import Problem
+from .._core._model import LinearModel
+from .._core._problem import Problem
 from .._support import _checks
 from ..data._frames import frame_as_scipy, is_sparse_frame
 from ..data._matrix import as_matrix, as_scipy, in_full_precision
@@ -123,6 +123,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return dataclasses.replace(result, weight=result.weight.cpu(), bias=result.bias.cpu())
 
     def _keep(self, result: Result) -> None:
+        if hasattr(self, "feature_names_in_"):
+            result = dataclasses.replace(result, feature_names=tuple(self.feature_names_in_))
         self.model_ = result
         self.coef_ = result.weight.numpy()
         self.intercept_ = result.bias.numpy()

@@ -18,10 +18,10 @@ from torch_erm_kernels.cpu.threads import one_thread_a_core
 from torch_erm_kernels.interface import Array
 
 from .. import losses
-from .._loss_names import l2_from_cost
-from .._penalties import Penalty
-from .._problem import Problem, objective_of
+from .._core._penalties import Penalty
+from .._core._problem import Problem, objective_of
 from .._support import _checks
+from ..losses._names import l2_from_cost
 from ..solver._cross_validation import choose
 from ..solver._folds import splits_for
 from ..solver._grid import penalties_for
@@ -37,6 +37,11 @@ _OWN_SCORES = {"accuracy": "accuracy", "neg_mean_squared_error": "squared_error"
 
 def _is_fixed(strength: Any) -> bool:
     return strength is None or isinstance(strength, numbers.Real)
+
+
+def _one_of_each_absent_class(y: Array, rows: Array) -> Array:
+    classes, firsts = np.unique(y, return_index=True)
+    return firsts[~np.isin(classes, y[rows])]
 
 
 class _CrossValidated(Estimator):
@@ -106,8 +111,8 @@ class _CrossValidated(Estimator):
             own = _OWN_SCORES.get(scoring)
         if own is not None:
             objective = objective_of(problem)
-            mass = (np.ones(len(y)) if weights is None else weights) * (objective.host_mass > 0)
-            return scorer_for(objective.with_masses(mass), own)
+            sample_weight = (np.ones(len(y)) if weights is None else weights) * (objective.host_sample_weight > 0)
+            return scorer_for(objective.with_sample_weights(sample_weight), own)
         if offset is not None:
             raise ValueError(f"scoring={scoring!r} would predict without the offset; leave scoring out.")
         if not (isinstance(scoring, str) or callable(scoring)):
@@ -115,10 +120,20 @@ class _CrossValidated(Estimator):
         function = check_scoring(self, scoring)
         source = X.tocsr() if scipy.sparse.issparse(X) else X
 
+        def scores_on(results: list[Result], rows: Array, own: Array | None) -> Array:
+            held_out, options = source[rows], {} if own is None else {"sample_weight": own}
+            return np.array([function(self._holding(each, y), held_out, y[rows], **options) for each in results])
+
         def scores(results: list[Result], rows: Array) -> Array:
             rows = rows if weights is None else rows[weights[rows] > 0]
-            held_out, options = source[rows], {} if weights is None else {"sample_weight": weights[rows]}
-            return np.array([function(self._holding(each, y), held_out, y[rows], **options) for each in results])
+            try:
+                return scores_on(results, rows, None if weights is None else weights[rows])
+            except ValueError:
+                if not is_classifier(self) or y.ndim > 1 or not len(absent := _one_of_each_absent_class(y, rows)):
+                    raise
+            # A score of probabilities, such as the log loss, has to see every class. These rows count for nothing.
+            own = np.ones(len(rows)) if weights is None else weights[rows]
+            return scores_on(results, np.append(rows, absent), np.append(own, np.zeros(len(absent))))
 
         return scores
 

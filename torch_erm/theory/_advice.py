@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_erm_kernels.cpu import statistics
 
-from .._problem import Problem, objective_of
+from .._core._problem import Problem, objective_of
 from .._support import _checks
 from ._design import Design
 from ._steps import difficulty, ridge, row_design, too_slow
@@ -60,7 +60,7 @@ def advise(problem: Problem, batch_sizes: Iterable[int] = (1, 2, 4, 8, 16, 32, 6
     objective = objective_of(problem)
     objective.ranks.require_alone("advise")
     matrix, n = objective.data.host_matrix, problem.num_examples
-    weights = objective.host_mass * n
+    weights = objective.host_sample_weight * n
     norms = weights * objective.data.squared_norms
     lengths = statistics.row_counts(matrix)
     design = row_design(problem)

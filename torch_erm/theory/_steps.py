@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_erm_kernels.interface import Array
 
-from .._loss import is_compiled
-from .._problem import Problem, objective_of, require_problem
+from .._core._problem import Problem, objective_of, require_problem
 from .._support import _checks
+from ..losses._base import is_compiled
 from ._design import Design
 from ._distributions import Distribution
 
@@ -50,7 +50,7 @@ def step_size(problem: Problem, sampler: HasLaw, *, bound: str = "best") -> floa
     distribution, design = distribution_for(problem.num_examples, sampler), row_design(problem)
     values = best_eso(distribution, design, ridge(problem), bound)
     return safe_step(
-        distribution, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_mass > 0
+        distribution, difficulty(problem, design, values), ridge(problem), objective_of(problem).host_sample_weight > 0
     )
 
 

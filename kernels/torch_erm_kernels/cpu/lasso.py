@@ -5,11 +5,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..interface import Array
 from .jit import helper, kernel
-from .rows import Rows, row_add, row_dot, shrink
+from .rows import shrink
 
 
 @helper
@@ -43,34 +41,10 @@ def gram_sweeps(
     return worst
 
 
-def scale_columns(columns: Rows, factors: Array) -> Rows:
-    """Return a copy of ``Xᵀ`` in which example ``j``'s entries are multiplied by ``factors[j]``."""
-    values, indices, indptr, _ = columns
-    scaled = values.reshape(-1, len(factors)) * factors if indices is None else values * factors.take(indices)
-    return scaled.reshape(-1), indices, indptr, None
-
-
 @kernel
-def column_sweep(columns: Rows, order: Array, data: tuple[Array, Array], x: Array, image: Array, penalty: Any) -> float:
-    """Like ``gram_sweeps``, once, with the Hessian given as ``AᵀA``, and ``image = A (x - start)`` kept current.
-
-    ``data`` holds the data term's gradient at the start, and the Hessian's diagonal. ``penalty`` has each
-    coordinate's l1 and l2, and the limits.
-    """
-    gradient, diagonal = data
-    l1, l2, limits = penalty
-    worst = 0.0
-    for i in order:
-        slope = gradient[i] + row_dot(columns, i, image, None)
-        moved = within(shrink(diagonal[i] * x[i] - slope, l1[i]) / (diagonal[i] + l2[i]), limits, i)
-        if moved != x[i]:
-            row_add(columns, i, moved - x[i], image)
-            x[i], worst = moved, max(worst, abs(moved - x[i]) * (diagonal[i] + l2[i]))
-    return worst
-
-
-@kernel
-def totals(weight: Array, slope: Array, sums: tuple[Array, ...], l1: float, by_target: Array) -> tuple[float, ...]:
+def totals(
+    weight: Array, correlation: Array, sums: tuple[Array, ...], l1: float, by_target: Array
+) -> tuple[float, ...]:
     """Return what a proof from sums needs of the weights and their slopes, which are features × targets.
 
     ``sums`` has the slopes at 0, the columns' means and their errors. ``by_target`` has the targets' means and errors,
@@ -81,14 +55,14 @@ def totals(weight: Array, slope: Array, sums: tuple[Array, ...], l1: float, by_t
     for i in range(len(weight)):
         for c in range(weight.shape[1]):
             explained += cross[i, c] * weight[i, c]
-            left += slope[i, c] * weight[i, c]
+            left += correlation[i, c] * weight[i, c]
             size += abs(weight[i, c])
             square += weight[i, c] * weight[i, c]
             by_target[0, c] -= means[i] * weight[i, c]
             by_target[1, c] += errors[i] * abs(weight[i, c])
     for i in range(len(weight)):
         for c in range(weight.shape[1]):
-            most = abs(slope[i, c]) + errors[i] * by_target[1, c]
+            most = abs(correlation[i, c]) + errors[i] * by_target[1, c]
             steepest = max(steepest, most)
             beyond += max(most - l1, 0.0) ** 2
     return explained, left, size, square, steepest, beyond
