@@ -94,10 +94,6 @@ class Examples(NamedTuple):
     # The reference back end also takes its own ``Formulas``, for a loss that has no number.
     loss: Any
 
-    @property
-    def mass(self) -> Tensor:
-        return self.sample_weight
-
 
 class LossTerms(NamedTuple):
     """The weighted sum of the losses, and each example's own derivative."""

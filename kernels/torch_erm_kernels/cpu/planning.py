@@ -29,7 +29,7 @@ def damped_scores(
     the same reason, a support vector on the margin counts as no nearer to its goal than those typically are.
     """
     scores = np.empty(len(duals))
-    data = flat(examples.targets), examples.mass.numpy(), q.numpy(), as_numbers(examples.loss)
+    data = flat(examples.targets), examples.sample_weight.numpy(), q.numpy(), as_numbers(examples.loss)
     _damped_scores(data, flat(predictions), flat(derivative), flat(duals), float(gamma), outputs_of(duals), scores)
     return scores
 
