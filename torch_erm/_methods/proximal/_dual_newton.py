@@ -26,6 +26,7 @@ _TYPICAL_STEPS = 4
 _MOST_STEPS = 50
 # The subproblem's own duality gap is cut to this share of its decrease.
 _ACCURACY = 1e-10
+_ROUNDING = 1e-12
 # A weight without an L2 term is tied to its start by this share of the curvature that the others leave it.
 _PROXIMAL = 1e-6
 
@@ -55,6 +56,8 @@ def minimise_by_dual_newton(
     conditioning = 1 + float((squares[l2 > 0] / l2[l2 > 0]).sum()) / len(roots)
     ties = (l2 == 0) * (_PROXIMAL * np.where(squares > 0, squares, 1.0) / conditioning)
     stiffness = l2 + ties
+    # Near the optimum, the residual cannot fall below the rounding in the predictions.
+    rounding = _ROUNDING**2 * dot(squares * start, start)
 
     def weights_at(pulls: Array) -> tuple[Array, Array]:
         """Return the weights, and what they would be without the limits."""
@@ -74,7 +77,7 @@ def minimise_by_dual_newton(
     for _ in range(_MOST_STEPS):
         x, free = weights_at(pulls)
         residual = (torch.from_numpy(x - start) @ scaled).numpy() - duals
-        if dot(residual, residual) <= _ACCURACY * (dot(duals, duals) + dot(l2 * (x - start), x - start)):
+        if dot(residual, residual) <= rounding + _ACCURACY * (dot(duals, duals) + dot(l2 * (x - start), x - start)):
             return x
         is_moving = (x == free) & (abs(pulls) >= l1)
         rows = scaled * torch.from_numpy(np.sqrt(is_moving / stiffness))[:, None]
