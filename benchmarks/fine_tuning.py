@@ -185,6 +185,8 @@ def prices(task: Task, arms: list[str]) -> dict[str, np.ndarray]:
     """Return each arm's seconds for a step and for a position, from two epochs on a part of the data."""
     chosen = np.random.default_rng(0).permutation(len(task.training))[: TIMED_STEPS * task.batch_size]
     part, steps = task._replace(training=[task.training[index] for index in chosen]), {arm: [] for arm in arms}
+    # Loading the sampler's kernels takes a second in each process, which so short a run would overrate.
+    train(part._replace(training=part.training[: 2 * task.batch_size]), "ours", 2, task.first_rate, 0)
     for turn in range(TURNS):
         for arm in arms:
             # The first step includes the Trainer's start.
