@@ -32,14 +32,18 @@ def check_first_epoch(family, folder, **options):
 def check_later_epochs(family, folder, world_size=1, **options):
     kind, data = stock_class(family), FAMILIES[family][2]
 
-    def in_one_batch(examples):
-        whole = options | {"gradient_accumulation_steps": 1, "per_device_train_batch_size": len(examples) // world_size}
-        return still_epochs(trainer_of(kind, family, folder, examples=examples, **whole))
+    def build(kind, **settings):
+        trainer = trainer_of(kind, family, folder, **options | settings)
+        if data not in ("text", "packed"):
+            # These models take the count of labels and ignore it, so Trainer would add up steps and ranks.
+            trainer.model_accepts_loss_kwargs = False
+        return trainer
 
-    ours = trainer_of(erm.transformers.adaptive(kind), family, folder, num_train_epochs=EPOCHS, **options)
-    if data not in ("text", "packed"):
-        # These models take the count of labels and ignore it, so Trainer would not divide by the accumulation.
-        ours.model_accepts_loss_kwargs = False
+    def in_one_batch(examples):
+        whole = {"gradient_accumulation_steps": 1, "per_device_train_batch_size": len(examples) // world_size}
+        return still_epochs(build(kind, examples=examples, **whole))
+
+    ours = build(erm.transformers.adaptive(kind), num_train_epochs=EPOCHS)
     gradients, losses = (each[1:] for each in still_epochs(ours, hard_score=36))
     assert not any("sampler/loss_is_of_skewed_batches" in entry for entry in ours.state.log_history)
     (full,), (loss,) = in_one_batch([example_of(data, number) for number in range(N)])
