@@ -139,7 +139,7 @@ class BaseSampler(Sampler[list[int]]):
                 "no gradient has reached the tracked outputs of many batches in a row, so no weights were applied. "
                 "Compute the loss from what track returns."
             )
-        return track_output(output, TrackedBatch(Examples(draw), self._scorer(), history))
+        return track_output(output, self._tracked_batch(Examples(draw)))
 
     _track_outside_graphs = outside_graphs(_track)
 

@@ -79,9 +79,10 @@ class DeliveryDataset(Indexed):
 class Packer:
     """An ``AdaptiveLoader``'s ``collate_fn``. Given a plain list of samples, it is the user's own."""
 
-    def __init__(self, source: DeliveryDataset, key: int) -> None:
+    key: int
+
+    def __init__(self, source: DeliveryDataset) -> None:
         self._source = source
-        self.key = key
 
     def __call__(self, samples: Any) -> Any:
         if isinstance(samples, list):

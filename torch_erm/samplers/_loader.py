@@ -61,19 +61,17 @@ class AdaptiveLoader(DataLoader[Any]):
         source = DeliveryDataset(dataset, options.pop("collate_fn", None))
         order = _take_order(options)
         sampler = AdaptiveShuffleSampler(len(source), batch_size, **order)
-        self._key = next(_keys)
         # With a generator of its own, starting a pass leaves torch's alone, so dropout is the same after a resume.
         self._seeds_workers = options.get("generator") is None
         if self._seeds_workers:
             options["generator"] = torch.Generator().manual_seed(sampler.seed)
-        super().__init__(source, batch_sampler=sampler, collate_fn=Packer(source, self._key), **options)
+        super().__init__(source, batch_sampler=sampler, collate_fn=Packer(source), **options)
         vars(self)["batch_size"] = sampler.batch_size
         if sampler.world_size > 1:
             # Lightning leaves a loader alone if it has one of these.
             vars(self)["sampler"] = DistributedSampler(source, sampler.world_size, sampler.rank)
         self._passes = _Passes(sampler, innermost(model))
-        sampler._on_reader = self._passes.start_under_accelerate
-        receivers[self._key] = self._passes
+        self._connect()
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         sampler, this_pass = self.batch_sampler, self._passes.start()
@@ -111,9 +109,13 @@ class AdaptiveLoader(DataLoader[Any]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._connect()
+
+    def _connect(self) -> None:
+        """Let the collate function and the sampler reach this loader's passes, also from a loader that is rebuilt."""
         assert isinstance(self.collate_fn, Packer)
-        self._key = self.collate_fn.key = next(_keys)
-        receivers[self._key] = self._passes
+        self.collate_fn.key = next(_keys)
+        receivers[self.collate_fn.key] = self._passes
         self.batch_sampler._on_reader = self._passes.start_under_accelerate
 
 
