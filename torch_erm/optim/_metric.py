@@ -35,11 +35,14 @@ _SKETCHES = 16
 # So many of wide rows' largest directions are found, for dense and for sparse ones. All but the last are taken out.
 _RANK = 64
 _SPARSE_DIRECTIONS = 3
-# From so many columns on, one direction has to do.
+# From so many weights on, one direction has to do.
 _HUGE = 1 << 18
 _FIRST_POWER_STEPS = 2
-# In a diagonal metric, a sparse row's columns are stiffened until its leverage is about this.
-_MOST_LEVERAGE = 4
+# A diagonal is damped until the examples' mean leverage is at most this, by up to so many times the penalty.
+_MEAN_LEVERAGE = 0.1
+_MOST_DAMPING = 128
+# That mean is estimated from about so many entries of the diagonal.
+_DIAGONAL_SAMPLE = 1 << 14
 # So many, at the least, are each output's own.
 _OWN_DIRECTIONS = 3
 # Samples and power steps both fall short of the largest eigenvalue.
@@ -238,26 +241,28 @@ def _wide_dense(fitting: Fitting) -> Fit:
     return Fit(Metric(scales, directions=directions), *fitting.measured(reach), steepest, probe)
 
 
+def _damping(diagonal: Tensor, fitting: Fitting) -> float:
+    """Return what to add to the Hessian's diagonal in place of the penalty.
+
+    With more rare columns than the examples can determine, the plain diagonal lets each example's rare columns fit it
+    many times over. Steps then have to be short, and the penalty takes long to undo the excess. The examples'
+    leverages add up to ``Σ diagonal / (diagonal + damping)``, so that case shows without a pass.
+    """
+    stride = diagonal.numel() // _DIAGONAL_SAMPLE + 1
+    sample, damping = diagonal[:-1:stride].cpu(), fitting.ridge
+    most = _MEAN_LEVERAGE * fitting.source.num_examples / stride
+    while damping < _MOST_DAMPING * fitting.ridge and (sample / (sample + damping)).sum() > most:
+        damping *= 2
+    return damping
+
+
 def _wide_sparse(fitting: Fitting) -> Fit:
-    source, curvatures, last = fitting.source, fitting.curvatures, fitting.last
-    groups, penalty = curvatures.shape[1], fitting.penalty(source.dtype)
-    scales = fitting.diagonal(lambda span, _: curvatures[span], groups).add_(penalty).reciprocal_()
-    if last is None or last.leverages.max() < _MOST_LEVERAGE / 2:
-        last = _deflated(fitting, scales)
-        if last.leverages.max() <= _MOST_LEVERAGE:
-            return last
-
-    # A long row's rare columns all move its prediction at once, and their diagonal has to answer for that.
-    def stiffened(span: slice, squares: Rows) -> Tensor:
-        own = curvatures[span].to(scales.dtype)
-        return squares.times(scales).mul_(own).div_(_MOST_LEVERAGE).clamp_(min=1).mul_(own)
-
-    return _deflated(fitting._replace(last=last), fitting.diagonal(stiffened, groups).add_(penalty).reciprocal_())
-
-
-def _deflated(fitting: Fitting, by_column: Tensor) -> Fit:
-    """Take one power step and measure the examples, all in one pass."""
-    source, last, scales = fitting.source, fitting.last, by_column.T.contiguous()
+    """One pass finds the diagonal. A second takes a power step and measures the examples."""
+    source, last, curvatures = fitting.source, fitting.last, fitting.curvatures
+    diagonal = fitting.diagonal(lambda span, _: curvatures[span], curvatures.shape[1])
+    diagonal[:-1] += _damping(diagonal, fitting) - fitting.ridge
+    by_column = diagonal.add_(fitting.penalty(source.dtype)).reciprocal_()
+    scales = by_column.T.contiguous()
     visits, sizes = source.zeros(source.width + 1, 2, source.dtype), list[Tensor]()
 
     def multiply(vectors: Tensor) -> Tensor:
@@ -274,7 +279,7 @@ def _deflated(fitting: Fitting, by_column: Tensor) -> Fit:
         return product.finished()
 
     if last is None or last.probe is None:
-        rank = 2 if source.width > _HUGE else _SPARSE_DIRECTIONS
+        rank = 2 if scales.numel() > _HUGE else _SPARSE_DIRECTIONS
         # Words tend to come together, so the largest direction is close to this one.
         probe = _first_probe(scales.rsqrt(), min(rank, source.num_examples, source.width), fitting.generator)
     else:

@@ -98,7 +98,6 @@ class PreconditionedDFSDCA(LinearDualFree):
         duals = self._duals((source.num_examples, tables.outputs))
         if binding is not None:
             self._residue_norms(duals)
-        _steering.start(memory, source)
         x = source.zeros(source.width + 1, tables.outputs, source.point_dtype)
         x[-1] = source.best_constant()
         anchor = Anchor(x, x[-1].expand(duals.shape).contiguous())

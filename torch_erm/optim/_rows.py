@@ -106,5 +106,6 @@ class Rows:
 
     def _times(self, part: Part, weight: Tensor) -> Tensor:
         if part.matrix.indices is None:
-            return (part.table @ weight.to(part.table.dtype)).to(weight.dtype)
+            # With few outputs, BLAS is up to three times as quick this way round.
+            return (weight.to(part.table.dtype).T @ part.table.T).T.to(weight.dtype).contiguous()
         return self._backend.gather(part.matrix, weight)

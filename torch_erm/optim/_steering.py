@@ -23,8 +23,6 @@ from ._source import Chunks, Source
 
 # The share of draws that go by leverage. The rest are uniform.
 _BY_LEVERAGE = 0.6
-# In a diagonal metric, leverages differ more.
-_WIDE_BY_LEVERAGE = 0.8
 # A step's fixed cost, and a review's costs for an entry of the data and for a prediction, all in microseconds.
 _STEP = 400
 _ENTRY = 0.0015
@@ -101,11 +99,6 @@ class SteeredMemory(DualMemory):
         return Fit(
             Metric(self.scales, self.basis, self.directions), self.leverages, self.reaches, self.steepest, self.probe
         )
-
-
-def start(memory: SteeredMemory, source: Source) -> None:
-    if source.is_sparse and is_wide(source):
-        memory.by_leverage = _WIDE_BY_LEVERAGE
 
 
 def affordable_reviews(source: Source, sampler: BaseSampler) -> int:
