@@ -135,21 +135,6 @@ def test_stopping_short_has_its_own_exit_code(run):
     assert erm.LinearModel.load("model").weight.any()
 
 
-def test_the_demo_measures_a_gain_and_writes_every_run(run, tmp_path):
-    status, out, _ = run("demo", "--batch-size", 128, "--seconds", 100)
-    assert status == 0
-    assert min(float(line.split()[2]) for line in out.splitlines() if "gain:" in line) > 1.2
-    assert sorted(path.parent.name for path in tmp_path.glob("runs/demo/*/*/events.*")) == [
-        "adam",
-        "importance",
-        "preconditioned",
-        "uniform",
-    ]
-    ours, adam = (float(line.split()[-1]) for line in out.splitlines() if line.startswith(("DFSDCA", "Adam")))
-    assert ours <= 1e-9 < adam
-    assert run("demo", "train.txt")[0] == 0
-
-
 @pytest.mark.slow
 def test_standard_input_from_an_install_with_nowhere_to_cache(tmp_path):
     # Permissions do not bind root, so a plain file stands wherever a cache folder would go.

@@ -33,8 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    demo = command("demo", "compare our samplers and optimizers, and Adam, in a DataLoader loop")
-    demo.add_argument("data", nargs="?", help=f"{_DATA} (default: generated data)")
+    demo = command("demo", "compare AdaptiveLoader with DataLoader, find wrong labels, and race DFSDCA with Adam")
+    demo.add_argument("data", nargs="?", help=f"{_DATA}; only DFSDCA and Adam run on it (default: generated data)")
     demo.add_argument("--batch-size", type=int, default=32, help="examples in a batch (default: 32)")
     demo.add_argument("--logdir", default="runs/demo", help="where TensorBoard's files go (default: runs/demo)")
     demo.add_argument("--seconds", type=float, default=15, help="time limit for each run (default: 15)")
