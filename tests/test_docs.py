@@ -16,7 +16,10 @@ from ranks import results
 from test_interface import PAGES
 from torch_erm.cli import main
 
-ON_THE_HOST_ALONE = {"distributed.md": "gloo and DistributedDataParallel do not know the simulated device"}
+ON_THE_HOST_ALONE = {
+    "distributed.md": "gloo and DistributedDataParallel do not know the simulated device",
+    "trainers.md": "the Trainer chooses its own device",
+}
 
 
 def blocks(page, language):
