@@ -5,7 +5,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_erm.cli import main
-from torch_erm.cli._demo._runs import best_rate
+from torch_erm.cli._demo import _networks
+from torch_erm.cli._demo._runs import Run, Settings, best_rate
 
 LINEAR_RUNS = ["adam", "importance", "preconditioned", "uniform"]
 
@@ -34,7 +35,9 @@ def last_cells(out, row):
     return [float(line.split()[-1]) for line in out.splitlines() if line.startswith(f"   {row}  ")]
 
 
-def test_the_demo_prints_what_its_curves_show(demo, tmp_path):
+def test_the_demo_prints_what_its_curves_show(demo, tmp_path, monkeypatch):
+    # The curves are of the first seed alone.
+    monkeypatch.setattr(_networks, "_SEEDS", 1)
     status, out, err = demo("--batch-size", 250)
     assert (status, err) == (0, "")
     runs = curves(tmp_path)
@@ -57,6 +60,16 @@ def test_the_demo_prints_what_its_curves_show(demo, tmp_path):
     assert min(float(line.split()[2]) for line in out.splitlines() if "gain:" in line) > 1.2
     released = {"objective", "dual", "gap", "log10_gap", "convergence/log10_gap", "step_size", "effective_passes"}
     assert released <= set(runs["uniform"])
+
+
+def test_a_row_is_the_mean_over_seeds_at_the_best_rate(monkeypatch):
+    def fit(task, arm, rate, settings, name=None):
+        final = {"held_out_loss": abs(rate - 0.04), "seed": settings.seed}
+        return _networks._Outcome(rate, Run([], 2 * settings.seed), final, None)
+
+    monkeypatch.setattr(_networks, "_fit", fit)
+    row = _networks._tuned(_networks._Task("task", *[None] * 4), _networks._PLAIN, Settings(32, 10, 1, None))
+    assert (row.rate, row.final, row.run.seconds) == (0.04, {"held_out_loss": 0, "seed": 11}, 22)
 
 
 def test_a_file_gets_the_linear_comparison_within_the_time_limit(demo, tmp_path):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ _EXAMPLES = 3000
 _WRONG = 300
 _WIDTH = 128
 _EPOCHS = 6
+_SEEDS = 3
 _FIRST_RATE = 0.02
 _SHOWN = 3
 _HEADINGS = ("", "rate", "epochs", "seconds", "held-out accuracy")
@@ -62,16 +64,17 @@ def compare_loaders(settings: Settings) -> None:
     pictures, labels = digits(_EXAMPLES, generator)
     held_out = digits(_EXAMPLES, generator)
     changed = with_wrong_labels(labels, _WRONG, generator)
-    _on_right_labels(_Task("1_network", pictures, labels, labels, held_out), settings)
     with warnings.catch_warnings():
-        # The loader would warn of the wrong labels in every run.
+        # The loader would warn in every run on the wrong labels, and in the search's runs at too high a rate.
         warnings.filterwarnings("ignore", ".*labels seem wrong")
+        _on_right_labels(_Task("1_network", pictures, labels, labels, held_out), settings)
         _on_wrong_labels(_Task("2_wrong_labels", pictures, changed, labels, held_out), settings)
 
 
 def _on_right_labels(task: _Task, settings: Settings) -> None:
     print("\n1. A network with and without AdaptiveLoader")
     print(f"   Data: {_EXAMPLES:,} generated pictures of distorted digits, {SIDE} x {SIDE}, and as many held out.")
+    print(f"   Rows are means over {_SEEDS} seeds. Single runs differ by about as much as the rows do.")
     outcomes = {arm.name: _tuned(task, arm, settings) for arm in (_PLAIN, _ADAPTIVE, _LONGER)}
     rows = [[*_cells(name, each), f"{each.final['training_loss']:.4f}"] for name, each in outcomes.items()]
     print_table([[*_HEADINGS, "training loss"], *rows])
@@ -98,9 +101,15 @@ def _cells(name: str, outcome: _Outcome) -> list[object]:
 
 
 def _tuned(task: _Task, arm: _Arm, settings: Settings) -> _Outcome:
-    """Choose the rate by the held-out loss. The run that is timed comes last, when all kernels are compiled."""
+    """Choose the rate by the held-out loss, and average over seeds. The curves and the suspects are the first seed's.
+
+    The runs that are timed come last, when all kernels are compiled.
+    """
     rate = best_rate(lambda rate: _fit(task, arm, rate, settings).final["held_out_loss"], _FIRST_RATE)
-    return _fit(task, arm, rate, settings, f"{task.name}/{arm.name}")
+    first = _fit(task, arm, rate, settings, f"{task.name}/{arm.name}")
+    runs = [first, *(_fit(task, arm, rate, settings._replace(seed=settings.seed + k)) for k in range(1, _SEEDS))]
+    means = {tag: fmean(each.final[tag] for each in runs) for tag in first.final}
+    return first._replace(final=means, run=Run(first.run.curve, fmean(each.run.seconds for each in runs)))
 
 
 def _fit(task: _Task, arm: _Arm, rate: float, settings: Settings, name: str | None = None) -> _Outcome:
