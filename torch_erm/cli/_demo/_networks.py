@@ -81,7 +81,7 @@ def _on_right_labels(task: _Task, settings: Settings) -> None:
     plain, ours = outcomes[_PLAIN.name], outcomes[_ADAPTIVE.name]
     loss, seconds = ours.final["training_loss"] / plain.final["training_loss"], ours.run.seconds / plain.run.seconds
     print(f"   AdaptiveLoader ends at {loss:.2f} times DataLoader's training loss, in {seconds:.2f} times its seconds.")
-    print("   On a network this small, the loader's own work can cost as much time as its sampling saves.")
+    print("   On a network this small, the loader's own work can cost more time than its sampling saves.")
 
 
 def _on_wrong_labels(task: _Task, settings: Settings) -> None:
