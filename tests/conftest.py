@@ -1,3 +1,4 @@
+import atexit
 import collections
 import gc
 import os
@@ -5,17 +6,27 @@ import os
 import pytest
 import torch
 
+import interpreter
+
 # Set before Triton is imported. On a machine with a GPU the same tests run on the real device.
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
+    interpreter.speed_up()
 # Test processes run side by side, and idle threads that spin would starve them.
 torch.set_num_threads(1)
-# With the frameworks imported, a full collection takes most of a second, and compiling sets off many.
+# Importing and compiling make many objects that last, and would set off many collections.
 gc.set_threshold(50_000, 20, 100)
+# Triton's bindings would report the objects that are frozen below as leaked.
+atexit.register(gc.unfreeze)
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the slow tests, and every variant of them")
+
+
+def pytest_configure(config):
+    if config.getoption("all"):
+        os.environ["PRELOAD_FRAMEWORKS"] = "1"
 
 
 def pytest_collection_modifyitems(config, items):
@@ -38,6 +49,14 @@ def pytest_collection_modifyitems(config, items):
 def pytest_make_parametrize_id(val, argname):
     # All workers must collect the same names, and raw bytes can differ between them: gzip stores the time.
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    # Accelerate collects several times in each training run, and a walk through all the frameworks' objects takes
+    # half a second. Frozen objects are passed over, so a test's collections see only what that test has made.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

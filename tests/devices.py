@@ -13,6 +13,8 @@ import pytest
 import scipy.sparse
 import torch
 
+import interpreter
+import processes
 import simulated
 
 HAS_GPU = torch.cuda.is_available()
@@ -20,7 +22,9 @@ HAS_GPU = torch.cuda.is_available()
 
 @functools.cache
 def _process():
-    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    # Beside a GPU, the fork server has imported Triton to compile, and it is too late to have it interpret.
+    context = multiprocessing.get_context("spawn") if HAS_GPU else processes.context()
+    return concurrent.futures.ProcessPoolExecutor(1, context, interpreter.speed_up)
 
 
 def _simulate(module, name, form, folder, arguments):

@@ -1,14 +1,28 @@
 """Further processes, forked from a server that has imported torch once. That saves seconds for each."""
 
 import concurrent.futures
+import functools
 import multiprocessing
+import multiprocessing.forkserver
 import os
 import subprocess
 import sys
+from pathlib import Path
 
-CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch._dynamo", "torch_erm.solver._solve", "pytest", "scipy.stats"])
+import pytest
+
 _SECONDS = 200
+
+
+@functools.cache
+def context():
+    """Start the server, and return the multiprocessing context that forks from it."""
+    multiprocessing.set_forkserver_preload(["fork_server"])
+    with pytest.MonkeyPatch.context() as patch:
+        # Before Python 3.12.8, the server does not get this process's sys.path.
+        patch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+        multiprocessing.forkserver.ensure_running()
+    return multiprocessing.get_context("forkserver")
 
 
 def _as_a_script(script, arguments, environment, folder, outputs):
@@ -34,8 +48,8 @@ def _text_from(pipe):
 
 def python(script, *arguments, **environment):
     """Like ``python -c``, in a process that has loaded no kernel yet."""
-    readers, writers = zip(*(CONTEXT.Pipe(duplex=False) for _ in range(2)), strict=True)
-    process = CONTEXT.Process(target=_as_a_script, args=(script, arguments, environment, os.getcwd(), writers))
+    readers, writers = zip(*(context().Pipe(duplex=False) for _ in range(2)), strict=True)
+    process = context().Process(target=_as_a_script, args=(script, arguments, environment, os.getcwd(), writers))
     process.start()
     for writer in writers:
         writer.close()

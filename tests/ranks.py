@@ -12,12 +12,15 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from processes import CONTEXT
+from processes import context
 
 
 def _run(function, rank, world_size, folder, arguments):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
+    if sys.platform == "linux":
+        # Otherwise gloo's thread, once woken, takes the core from the one that holds its lock, and spins.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     store, limit = Path(folder, "store").as_uri(), datetime.timedelta(seconds=200)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=world_size, timeout=limit)
     try:
@@ -37,7 +40,7 @@ def outcomes(function, world_size, *arguments, seconds=150):
     """Return each rank's result, or its exception, or None if it died. Fail if any is still running at the limit."""
     with tempfile.TemporaryDirectory() as folder:
         processes = [
-            CONTEXT.Process(target=_run, args=(function, rank, world_size, folder, arguments))
+            context().Process(target=_run, args=(function, rank, world_size, folder, arguments))
             for rank in range(world_size)
         ]
         deadline = time.monotonic() + seconds

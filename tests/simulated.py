@@ -9,13 +9,12 @@ undone, and changes what torch takes for the accelerator, so ``on_a_device`` run
 import collections
 import contextlib
 import sys
-import traceback
 import types
 from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree, backend_registration
+from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
 
 from torch_erm._support import _arrays
@@ -47,9 +46,10 @@ class Counts:
         self.largest_download = 0
 
     def wait(self, cause):
-        frames = [frame for frame in traceback.extract_stack(limit=40) if "site-packages/torch/" not in frame.filename]
-        caller = next((frame for frame in reversed(frames) if frame.filename != __file__), frames[0])
-        self.waits[f"{caller.filename.rpartition('/')[2]}:{caller.lineno} {cause}"] += 1
+        caller = sys._getframe()
+        while (path := caller.f_code.co_filename) == __file__ or "site-packages/torch/" in path:
+            caller = caller.f_back
+        self.waits[f"{path.rpartition('/')[2]}:{caller.f_lineno} {cause}"] += 1
 
     @property
     def work(self):
@@ -149,8 +149,23 @@ def note_transfer(source, is_to_device, is_waited_for):
         counts.largest_download = max(counts.largest_download, source.numel())
 
 
+def each(function, value):
+    """Map over an operation's arguments or results. torch's ``tree_map`` would take most of a simulation's time."""
+    if isinstance(value, list | tuple):
+        return type(value)([each(function, part) for part in value])
+    return function(value)
+
+
+def tensors_in(values):
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from tensors_in(value)
+
+
 def perform(operation, args, kwargs):
-    tensors = [leaf for leaf in _pytree.tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = list(tensors_in((*args, *kwargs.values())))
     name, target = operation.overloadpacket.__name__, kwargs.get("device")
     if not (is_there(target) or any(isinstance(tensor, Remote) for tensor in tensors)):
         return operation(*args, **kwargs)
@@ -178,10 +193,12 @@ def perform(operation, args, kwargs):
         counts.wait(name)
     if not (operation.is_view or name in FREE):
         counts.operations[name] += 1
-    own_kwargs = _pytree.tree_map(inner, kwargs) | ({} if target is None else {"device": torch.device("cpu")})
-    result = operation(*_pytree.tree_map(inner, args), **own_kwargs)
+    own_kwargs = {key: each(inner, value) for key, value in kwargs.items()}
+    if target is not None:
+        own_kwargs["device"] = torch.device("cpu")
+    result = operation(*each(inner, args), **own_kwargs)
     if not (operation._schema.is_mutable and isinstance(result, torch.Tensor)):
-        return _pytree.tree_map(outer, result) if ends_there else result
+        return each(outer, result) if ends_there else result
     changed = kwargs.get("out", args[0])
     if torch.Tag.inplace_view in operation.tags:
         return return_and_correct_aliasing(operation, args, kwargs, changed)
