@@ -7,13 +7,13 @@ import pytest
 import torch
 
 import interpreter
+import processes
 
 # Set before Triton is imported. On a machine with a GPU the same tests run on the real device.
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
     interpreter.speed_up()
-# Test processes run side by side, and idle threads that spin would starve them.
-torch.set_num_threads(1)
+processes.use_one_thread()
 # Importing and compiling make many objects that last, and would set off many collections.
 gc.set_threshold(50_000, 20, 100)
 # Triton's bindings would report the objects that are frozen below as leaked.

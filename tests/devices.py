@@ -20,16 +20,20 @@ import simulated
 HAS_GPU = torch.cuda.is_available()
 
 
+def _prepare():
+    processes.use_one_thread()
+    interpreter.speed_up()
+
+
 @functools.cache
 def _process():
     # Beside a GPU, the fork server has imported Triton to compile, and it is too late to have it interpret.
     context = multiprocessing.get_context("spawn") if HAS_GPU else processes.context()
-    return concurrent.futures.ProcessPoolExecutor(1, context, interpreter.speed_up)
+    return concurrent.futures.ProcessPoolExecutor(1, context, _prepare)
 
 
 def _simulate(module, name, form, folder, arguments):
     os.chdir(folder)
-    torch.set_num_threads(1)
     torch.manual_seed(0)
     test = getattr(importlib.import_module(module), name).body
     with simulated.simulation(**form) as device, warnings.catch_warnings():

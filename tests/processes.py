@@ -10,8 +10,20 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401
+import threadpoolctl
+import torch
 
 _SECONDS = 200
+
+
+def use_one_thread():
+    """Test processes run side by side, where idle threads that spin would starve them.
+
+    NumPy and SciPy each bring a BLAS with threads of its own, which is why SciPy's is imported above.
+    """
+    torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
 
 
 @functools.cache

@@ -12,12 +12,12 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from processes import context
+from processes import context, use_one_thread
 
 
 def _run(function, rank, world_size, folder, arguments):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
+    use_one_thread()
     if sys.platform == "linux":
         # Otherwise gloo's thread, once woken, takes the core from the one that holds its lock, and spins.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
