@@ -1,10 +1,15 @@
-"""The diagonal metric, on word counts with far more rare words than examples."""
+"""The diagonal metric of wide sparse data: its damping, its refits, and its steps with dense gradients."""
+
+import itertools
 
 import numpy as np
+import pytest
 import scipy.sparse
+import torch
 
 import torch_erm as erm
 from torch_erm.optim import _metric
+from torch_erm.optim._metric_step import MetricStep
 
 
 def word_counts(n=600, width=20_000, length=150):
@@ -31,3 +36,40 @@ def test_damping_speeds_up_an_underdetermined_problem(monkeypatch):
     monkeypatch.setattr(_metric, "_MOST_DAMPING", 1)
     assert damped < 0.01
     assert error_after(10, problem, best) > 10 * damped
+
+
+def test_a_diagonal_is_kept_only_while_it_is_close():
+    old = 1 / (1 + torch.linspace(0, 100, 1000))[None]
+    uneven = torch.arange(1000) % 2 * 2 + 1
+    assert _metric._is_close(old, old * 0.6, 1.0)
+    assert not _metric._is_close(old, old * 0.2, 1.0)
+    assert not _metric._is_close(old, old / uneven, 1.0)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize("layer", ["linear", "bag"])
+def test_the_compiled_dense_step_is_the_plain_one(layer, outputs, monkeypatch):
+    """Some columns never occur, and there are more than the kernels take at a time."""
+    rng = np.random.default_rng(0)
+    ids, y = rng.integers(900, size=(90, 8)), torch.tensor(rng.standard_normal((90, outputs)))
+    X = scipy.sparse.csr_matrix((np.ones(ids.size), ids.ravel(), 8 * np.arange(91)), (90, 1000))
+    inputs = torch.tensor(X.toarray() if layer == "linear" else ids)
+
+    def weights():
+        model = (
+            torch.nn.Linear(1000, outputs) if layer == "linear" else torch.nn.EmbeddingBag(1000, outputs, mode="sum")
+        )
+        problem = erm.Problem(X, y, loss="squared", fit_intercept=layer == "linear")
+        params = [torch.nn.init.zeros_(param) for param in model.double().parameters()]
+        optimizer = erm.DFSDCA.for_problem(params, problem, batch_size=9, precondition=True, seed=0)
+        for batch in itertools.islice(optimizer.sampler, 7):
+            optimizer.zero_grad()
+            ((optimizer.track(model(inputs[batch]), batch.draw) - y[batch]).square().sum(1).mean() / 2).backward()
+            optimizer.step()
+        return torch.nn.utils.parameters_to_vector(params)
+
+    compiled = weights()
+    monkeypatch.setattr(MetricStep, "_compiled_slope", MetricStep._slope)
+    monkeypatch.setattr(MetricStep, "_compiled_subtract", lambda self, *arguments: self.tables.subtract(*arguments))
+    assert compiled.abs().max() > 0.01
+    torch.testing.assert_close(compiled, weights(), rtol=0, atol=1e-12)

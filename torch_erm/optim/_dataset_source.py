@@ -23,7 +23,7 @@ from .._support import _checks
 from ..data import _targets
 from ..data._blocks import Span, spans_of
 from ..data._ranks import device_for
-from ..losses._base import Loss, formulas_of, has_log_link, is_compiled, kernel_form
+from ..losses._base import Loss, has_log_link, is_compiled, kernel_form
 from ..losses._claims import check_loss
 from ..losses._names import resolve
 from ._batches import BatchReader
@@ -80,7 +80,7 @@ class DatasetSource(Source):
         self.keeps_predictions, self.most_entries = False, _ENTRIES_IN_A_SAMPLE
         self._group: dist.ProcessGroup | None = None
         self._length = max(batch_size, self._affordable_length())
-        self._coded = self._coded_targets(self._survey())
+        self._coded = self._coded_targets(self._first_pass())
         self._try_the_model()
 
     def spans(self) -> Iterator[slice]:
@@ -114,13 +114,8 @@ class DatasetSource(Source):
         backend = get_backend("auto" if is_compiled(self.loss) else "torch", self.like.device)
         weights, no_rows = self.sample_weight(span)[:, 0], Matrix.from_dense(predictions[:0])
         examples = Examples(no_rows, self.targets(span), weights, kernel_form(self.loss))
-        total, derivative = backend.loss_terms(examples, predictions)
+        total, derivative = backend.loss_terms(examples, predictions.contiguous())
         return float(total), derivative
-
-    def curvatures(self, span: slice, predictions: Tensor, derivative: Tensor) -> Tensor:
-        if self.loss.has_constant_curvature and self.loss.smoothness < math.inf:
-            return self.sample_weight(span) * self.loss.smoothness
-        return formulas_of(self.loss).curvature(predictions, self.targets(span), derivative) / self.num_examples
 
     def best_constant(self) -> Tensor:
         if not self.tables.biases:
@@ -211,7 +206,7 @@ class DatasetSource(Source):
     def _chunk_spans(self) -> list[slice]:
         return list(spans_of(self.num_examples, self._length))
 
-    def _survey(self) -> Array:
+    def _first_pass(self) -> Array:
         """Find the columns in use and each chunk's digest. Return the labels."""
         self._slots: dict[int, Array | None] = {}
         self._widths: dict[int, int] = {}

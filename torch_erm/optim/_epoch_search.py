@@ -1,4 +1,4 @@
-"""The safeguard of preconditioned dfSDCA: of an epoch's move, it keeps only what has lowered the objective."""
+"""The safeguard of preconditioned dfSDCA: a line search that keeps only what has lowered the objective."""
 
 from __future__ import annotations
 

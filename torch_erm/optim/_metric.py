@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_erm_kernels.cpu.gram import importance_sample
+from torch_erm_kernels.cpu.gram import add_upper_product, importance_sample, mirror_upper
 
 from .._support._arrays import eigh
+from ._rows import Rows, as_columns
 
 if TYPE_CHECKING:
-    from ._rows import Rows
     from ._source import Chunks, Source
 
 # Up to this width the metric is full; for sparse rows only up to the second, as a step then costs its square.
@@ -27,7 +28,7 @@ _WIDEST_SPARSE = 600
 _OWN_BASES = 200_000
 # The Hessian is taken from this many rows for each column, or as many as cost this many multiply-adds.
 _ROWS_FOR_A_COLUMN = 8
-_WORK_FOR_A_SAMPLE = 3e8
+_WORK_FOR_A_SAMPLE = 1e8
 # The least eigenvalue at a unit diagonal, in roundings of the data.
 _LEAST_ROUNDINGS = 10
 # Leverages come from this many random directions.
@@ -43,6 +44,8 @@ _MEAN_LEVERAGE = 0.1
 _MOST_DAMPING = 128
 # That mean is estimated from about so many entries of the diagonal.
 _DIAGONAL_SAMPLE = 1 << 14
+# An undamped diagonal is kept while its entries have changed by less than this share, but for a common factor.
+_STALE_DIAGONAL = 0.25
 # So many, at the least, are each output's own.
 _OWN_DIRECTIONS = 3
 # Samples and power steps both fall short of the largest eigenvalue.
@@ -72,7 +75,7 @@ class Fit(NamedTuple):
         reaches: The same without ``curvatures``: how far a step on the example alone moves its own prediction.
         steepest: About the largest eigenvalue of ``M⁻¹`` times a Hessian.
         probe: Where the next search for that eigenvalue starts.
-        visits: For wide sparse rows, two sums over each column's examples: of their leverages, and of their counts.
+        visits: For wide sparse rows, two rows of sums over each column's examples: of leverages, and of counts.
     """
 
     metric: Metric
@@ -174,7 +177,8 @@ def _full(fitting: Fitting, keep_basis: bool) -> Fit:
 def _sample(fitting: Fitting, count: float) -> tuple[Tensor, Tensor]:
     """Return about ``count`` rows by their leverage, and the factors by which they stand for all."""
     like, n = fitting.source.like, len(fitting.curvatures)
-    if count >= n:
+    # Leaving out a few rows would not pay for choosing them.
+    if 1.5 * count >= n:
         return torch.arange(n, device=like.device), like.new_ones(n)
     if fitting.last is None:
         squares = fitting.diagonal(lambda span, _: fitting.curvatures[span].sum(1, keepdim=True), 1)
@@ -196,7 +200,8 @@ def _whitening(sample: Tensor, weights: Tensor, penalty: Tensor, *, by_eigenvect
     centre = (weights / weights.sum().clamp(min=1e-300)).to(sample) @ sample * has_bias
     centre[-1] = 0
     scaled = (sample - centre).mul_(weights.sqrt().to(sample)[:, None])
-    hessian = (scaled.T @ scaled).to(weights)
+    add_upper_product(upper := scaled.new_zeros(len(centre), len(centre)), scaled)
+    hessian = mirror_upper(upper).to(weights)
     hessian.diagonal().add_(penalty[:, 0])
     roots = hessian.diagonal().rsqrt()
     hessian *= roots[:, None] * roots
@@ -256,14 +261,27 @@ def _damping(diagonal: Tensor, fitting: Fitting) -> float:
     return damping
 
 
+def _is_close(old: Tensor, new: Tensor, damping: float) -> bool:
+    """Compare two diagonals' scales, each column by its part in the examples' leverages."""
+    parts, changes = (new * -damping).add_(1).clamp_(min=0), (old / new).log_()
+    parts /= parts.sum()
+    # The trust in the step makes up for a common factor of up to 2.
+    common = (changes * parts).sum().clamp(-math.log(2), math.log(2))
+    return bool(changes.sub_(common).abs_().mul_(parts).sum() < _STALE_DIAGONAL)
+
+
 def _wide_sparse(fitting: Fitting) -> Fit:
     """One pass finds the diagonal. A second takes a power step and measures the examples."""
     source, last, curvatures = fitting.source, fitting.last, fitting.curvatures
     diagonal = fitting.diagonal(lambda span, _: curvatures[span], curvatures.shape[1])
-    diagonal[:-1] += _damping(diagonal, fitting) - fitting.ridge
+    damping = _damping(diagonal, fitting)
+    diagonal[:-1] += damping - fitting.ridge
     by_column = diagonal.add_(fitting.penalty(source.dtype)).reciprocal_()
     scales = by_column.T.contiguous()
-    visits, sizes = source.zeros(source.width + 1, 2, source.dtype), list[Tensor]()
+    # Where columns have many examples each, the changes in those examples' curvatures mostly cancel.
+    if last is not None and damping == fitting.ridge and _is_close(last.metric.scales, scales, damping):
+        return last
+    visits, sizes = source.zeros(2, source.width + 1, source.dtype), list[Tensor]()
 
     def multiply(vectors: Tensor) -> Tensor:
         product = _HessianProduct(fitting, vectors)
@@ -272,7 +290,7 @@ def _wide_sparse(fitting: Fitting) -> Fit:
             product.add(span, rows)
             own = rows.squares().times(by_column)
             leverages = (fitting.curvatures[span] * own).amax(1).to(visits)
-            rows.pattern().add_transposed_times(visits, torch.stack([leverages, fitting.counts(span).to(visits)], 1))
+            rows.pattern().add_transposed_times(visits.T, torch.stack([leverages, fitting.counts(span).to(visits)], 1))
             return own
 
         sizes.extend(fitting.measured(reach))
@@ -295,7 +313,7 @@ class _HessianProduct:
         self._source = fitting.source
         self._curvatures = fitting.curvatures
         self._shape = vectors.shape
-        self._factor = vectors.flatten(0, 1).T.contiguous()
+        self._factor = as_columns(vectors.flatten(0, 1))
         self._total = torch.zeros_like(self._factor, dtype=self._source.sum_dtype)
 
     def add(self, span: slice, rows: Rows) -> None:
@@ -303,7 +321,7 @@ class _HessianProduct:
         rows.add_transposed_times(self._total, images.mul_(self._curvatures[span, :, None].to(images)).flatten(1))
 
     def finished(self) -> Tensor:
-        return self._factor.copy_(self._source.summed(self._total)).T.reshape(self._shape)
+        return self._source.summed(self._factor.copy_(self._total).T.contiguous()).view(self._shape)
 
 
 def _first_probe(guess: Tensor, rank: int, generator: torch.Generator) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_erm_kernels import Backend
+from torch_erm_kernels.cpu import dense_step
 from torch_erm_kernels.interface import Entries, TableSettings, TableState
 
 from ._metric import Metric
@@ -20,8 +21,9 @@ from ._tracking import Gradients
 class MetricStep:
     """Steps on ``tables``, whose memory ``m`` is ``image``. The metric is in that array's place and precision.
 
+    The slope is the sum in brackets: the batch's estimate of the objective's gradient.
     ``lengths`` has one for each table that moves. It is 0 for a frozen one, whose slope is left out. Each step returns
-    the product of its slope and that slope's quotient by the metric, which shows a runaway; or 0 on a device.
+    the decrease that it predicts for a length of 1, which shows a divergence; or 0 on a device.
     """
 
     def __init__(
@@ -38,23 +40,15 @@ class MetricStep:
     def can_be_sparse(self) -> bool:
         return self._touches is not None
 
-    def suits_entries(self, gradients: Gradients) -> bool:
-        """Tell whether these gradients are for ``sparse``. With several outputs, that is quicker for dense ones too."""
-        if not self.can_be_sparse:
-            return False
-        is_any_sparse = any(gradient is not None and gradient.is_sparse for gradient in gradients)
-        return is_any_sparse or (self.tables.outputs > 1 and self.image.is_cpu)
-
-    def dense(self, gradient: Tensor, lengths: Sequence[float], theta: float, *, measures: bool) -> float:
-        x = self.tables.joined([table.param for table in self.tables.moving], self.image)
-        slope = torch.addcmul(self.image, x, self._decays).add_(gradient)
+    def dense(self, gradients: Gradients, lengths: Sequence[float], theta: float, *, measures: bool) -> float:
+        is_compiled = self.image.is_cpu and all(table.param.dtype == self.image.dtype for table in self.tables.moving)
+        slope = (self._compiled_slope if is_compiled else self._slope)(gradients, theta)
         for table, length in zip(self.tables.moving, lengths, strict=True):
             if not length:
-                slope[table.span] = 0
-        step = self._divided(slope := slope.T)
-        self.tables.subtract(step, lengths)
-        self.image.add_(gradient, alpha=theta)
-        return float((slope * step).sum()) if measures and step.is_cpu else 0.0
+                slope[:, table.span] = 0
+        step = self._divided(slope)
+        (self._compiled_subtract if is_compiled else self.tables.subtract)(step, lengths)
+        return float(slope.flatten() @ step.flatten()) if measures and step.is_cpu else 0.0
 
     def sparse(self, gradients: Sequence[tuple[Entries, bool] | None], lengths: Sequence[float], theta: float) -> float:
         """Move only the rows that have entries. With each gradient comes whether it has all of its table's rows."""
@@ -65,6 +59,32 @@ class MetricStep:
                 settings = TableSettings(self._ridge * (table.span.start < self.tables.width), theta, length)
                 started.append((state, self._backend.collect_slopes(state, gradient[0], settings, parts), settings))
         return sum(self._backend.step_table(*each, parts) for each in started)
+
+    def _slope(self, gradients: Gradients, theta: float) -> Tensor:
+        """Return the slope, with a row for each output, and update the memory."""
+        gradient = self.tables.joined(gradients, self.image)
+        x = self.tables.joined([table.param for table in self.tables.moving], self.image)
+        slope = torch.addcmul(self.image, x, self._decays).add_(gradient)
+        self.image.add_(gradient, alpha=theta)
+        return slope.T
+
+    def _compiled_slope(self, gradients: Gradients, theta: float) -> Tensor:
+        slope, memory = self._buffer, self.image.numpy().T
+        for table, gradient in zip(self.tables.moving, gradients, strict=False):
+            dense = torch.zeros_like(table.param) if gradient is None else gradient.to_dense()
+            param, own = (table.array_by_output(each, len(memory)) for each in (table.param, dense))
+            decay = self._ridge * (table.span.start < self.tables.width)
+            dense_step.write_slopes(param, own, *table.places, memory, decay, theta, slope.numpy())
+        return slope
+
+    def _compiled_subtract(self, step: Tensor, lengths: Sequence[float]) -> None:
+        for table, length in zip(self.tables.moving, lengths, strict=True):
+            if length:
+                dense_step.subtract(table.array_by_output(table.param, len(step)), *table.places, step.numpy(), length)
+
+    @functools.cached_property
+    def _buffer(self) -> Tensor:
+        return self.image.new_zeros(self.image.T.shape)
 
     @functools.cached_property
     def _decays(self) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,52 +14,35 @@ from torch_erm_kernels import get_backend
 from torch_erm_kernels.interface import Entries
 
 from .._support._arrays import arriving, upload
-from ..data._ranks import device_for
-from ..errors import DivergenceError
 from ..losses._base import Loss
 from ..samplers._adaptive import AdaptiveSampler
 from ..samplers._base import BaseSampler
-from . import _steering
+from . import _metric_state, _steering
 from ._base import require_one_rank, version_of
 from ._binding import Binding
 from ._dual_free import DualCache, DualMemory
 from ._dual_step import add_rows, residues_and_shares
-from ._epoch_search import Anchor, EpochSearch, Terms
+from ._epoch_search import Terms
 from ._linear import LinearDualFree
 from ._metric_step import MetricStep
+from ._snapshot import RECOMPUTE_EVERY, ImageSum, Snapshots
 from ._source import Source
 from ._steering import SteeredMemory
 from ._tables import Table, Tables
 from ._tracking import Gradients, Tracked
 
-# A step that promises this multiple of the first objective has run away, and ends the epoch. Every few are looked at.
-_RUNAWAY = 1e3
-_STEPS_BETWEEN_LOOKS = 4
-# At a line search, a point has run away if its objective is this multiple of the first.
-_TAME = 2
-_SEARCHES_BEFORE_MOMENTUM = 2
-# The first length tried, as a share of the last two epochs' move.
-_FURTHER = 0.3
+# A step whose predicted decrease is this multiple of the first objective has diverged, and brings on a snapshot.
+_DIVERGED = 1e3
+_STEPS_BETWEEN_CHECKS = 4
 # An example's own step moves its margin by at most this.
 _FURTHEST = 8
-# The anchor's predictions are carried along for this many line searches.
-_SEARCHES_BETWEEN_PASSES = 8
-# The memory is checked against the loop's gradients, and unused weights are cleared, once in so many line searches.
-_SEARCHES_BETWEEN_COUNTS = 8
-# A start is kept if the line search keeps this much of it, and is worth a metric of its own from the second share.
-_TEPID = 0.01
-_WARM = 0.5
-_FEWEST_STEPS_BETWEEN_REVIEWS = 8
-# The stored tensors, and the axis, if any, along which an older release's may be longer: that of the directions.
-_STORED = {"directions": 1, "probe": 1} | dict.fromkeys(
-    ("x", "image", "predictions", "scales", "basis", "leverages", "reaches", "bends", "touches")
-)
+_FEWEST_STEPS_BETWEEN_SNAPSHOTS = 4
 
 
 @dataclass
 class _Cache(DualCache):
     step: MetricStep | None = None
-    # At the last line search's point.
+    # At the last snapshot.
     terms: Terms | None = None
     # For each example, the largest step on it alone, and their common factor. Only a problem has room for them.
     limits: tuple[float, Tensor] | None = None
@@ -69,9 +51,9 @@ class _Cache(DualCache):
 class PreconditionedDFSDCA(LinearDualFree):
     """What ``DFSDCA.for_problem`` returns with ``precondition=True``.
 
-    After each epoch a line search keeps only what has lowered the problem's objective, sets every dual value to minus
-    its loss's derivative there, and fits the metric again. The first step is such a search, from zero weights
-    to the parameters, which is how a random start is forgotten and a good one kept.
+    This class takes the steps. At least once an epoch it has ``Snapshots`` keep only what has lowered the objective,
+    and fit the metric again. The first step is such a snapshot, on the way from zero weights to the parameters, which
+    is how a random start is forgotten and a good one kept.
     """
 
     _memory: SteeredMemory
@@ -94,24 +76,19 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._source = source
         self._binding = binding
         self._sampler, self._sampler_length = sampler, len(sampler)
-        self._affordable_reviews = _steering.affordable_reviews(source, sampler)
+        self._affordable_snapshots = _steering.affordable_snapshots(source, sampler)
         duals = self._duals((source.num_examples, tables.outputs))
         if binding is not None:
             self._residue_norms(duals)
-        x = source.zeros(source.width + 1, tables.outputs, source.point_dtype)
-        x[-1] = source.best_constant()
-        anchor = Anchor(x, x[-1].expand(duals.shape).contiguous())
-        memory.first_value = abs(self._epoch_search().value(anchor))
-        self._note_point(anchor, follows_curvature=True)
-        del anchor
-        self._fit_to_duals()
+        self._cache.terms = self._snapshots().start()
+        self._cache.duals_version = version_of(duals)
         self._plan()
 
     def _theta(self) -> float:
         return self._memory.theta * min(float(self.param_groups[0]["lr"]), 1.0)
 
     def _is_known_broken(self) -> bool:
-        # Without the first line search's duals, there is nothing to break.
+        # Without the first snapshot's duals, there is nothing to break.
         return bool(self._memory.reviews) and self._memory.owner is None and super()._is_known_broken()
 
     def _is_frozen(self, table: Table) -> bool:
@@ -130,32 +107,10 @@ class PreconditionedDFSDCA(LinearDualFree):
         memory, own = super()._restored(stored), self._memory
         assert isinstance(memory, SteeredMemory)
         if memory.image is None:
-            self._migrate(memory)
+            _metric_state.migrate(memory, own, self._source, self._sampler)
+        _metric_state.conform(memory, own, self._source)
         memory.behind = list(stored.get("behind", []))
-        for name, free_axis in _STORED.items():
-            mine, found = getattr(own, name), getattr(memory, name)
-            if _shape_without(mine, free_axis) != _shape_without(found, free_axis):
-                raise ValueError(f"optimizer state has another kind of metric, as of data in another form: see {name}.")
-            setattr(memory, name, found if mine is None else found.to(mine).contiguous())
-        memory.earlier = None if memory.earlier is None else memory.earlier.to(self._source.like.device)
         return memory
-
-    def _migrate(self, memory: SteeredMemory) -> None:
-        """Up to version 2, arrays had all columns, the memory was shaped like the parameters, and had no touches."""
-        source, own = self._source, self._memory
-        assert own.image is not None
-        tables, held = source.tables, memory.gradient_memory
-        if self._binding is None or held.keys() != set(range(len(tables.moving))):
-            raise ValueError("optimizer state is incomplete: it lacks ['image'].")
-        memory.image = tables.joined([held[place].to(own.image.device) for place in range(len(held))], own.image)
-        memory.gradient_memory = {}
-        if (columns := tables.weights[0].columns) is not None:
-            kept = torch.cat([columns.cpu(), torch.tensor([source.nominal_width])])
-            for name, axis in {"x": 0, "earlier": 0, "scales": 1, "directions": 2, "probe": 2}.items():
-                if (found := getattr(memory, name)) is not None and found.shape[axis] == source.nominal_width + 1:
-                    setattr(memory, name, found.index_select(axis, kept.to(found.device)))
-        if own.touches is not None and memory.leverages is not None and len(memory.leverages) == self.num_examples:
-            _steering.count_touches(memory, source, self._sampler)
 
     def _gradient_memories(self) -> list[Tensor]:
         image = self._metric_step().image
@@ -164,7 +119,7 @@ class PreconditionedDFSDCA(LinearDualFree):
     def _image(self, memory: DualMemory) -> tuple[list[Tensor], float]:
         source, duals = self._source, memory.duals
         assert duals is not None
-        image = _steering.image_of(source, duals)
+        image = ImageSum(source, duals).result()
         weighted = (source.own(duals[span]) * source.sample_weight(span) for span in source.spans())
         squares = sum(float(each.square_().sum()) for each in weighted)
         terms = (squares * (source.mean_squared_norm + bool(source.tables.biases))) ** 0.5
@@ -206,21 +161,21 @@ class PreconditionedDFSDCA(LinearDualFree):
         tables, lengths = step.tables, self._lengths(step.tables, is_free)
         # The step may be clipped, but the memory has to follow the duals exactly.
         fused_theta = 0.0 if is_altered else theta
-        if step.suits_entries(followed):
+        if step.can_be_sparse and any(each is not None and each.is_sparse for each in followed):
             entries = [
                 None if gradient is None else (table.entries(gradient, tables.outputs), not gradient.is_sparse)
                 for table, gradient in zip(tables.moving, followed, strict=False)
             ]
-            promise = step.sparse(entries, lengths, fused_theta)
+            decrease = step.sparse(entries, lengths, fused_theta)
             if not is_altered and not all(lengths):
                 passed_over = [None if length else each for length, each in zip(lengths, followed, strict=False)]
                 tables.add_to(step.image, passed_over, theta)
         else:
-            promise = step.dense(tables.joined(followed, step.image), lengths, fused_theta, measures=self._looks())
+            decrease = step.dense(followed, lengths, fused_theta, measures=self._is_checked())
         if is_altered:
             tables.add_to(step.image, gradients, theta)
             self._step_unused(tables, followed, lengths)
-        self._watch(promise)
+        self._watch(decrease)
 
     def _step_unused(self, tables: Tables, gradients: Gradients, lengths: Sequence[float]) -> None:
         """A further penalty of the user's may pull at weights that no example has. Their metric is the L2 term's."""
@@ -236,16 +191,16 @@ class PreconditionedDFSDCA(LinearDualFree):
         return [length * float(rate) * free for rate, free in zip(rates, is_free, strict=False)]
 
     def _length(self) -> float:
-        """Steps shorten towards 0 at each review, which averages out the last batches' noise."""
+        """Steps shorten towards 0 at each snapshot, which averages out the last batches' noise."""
         epoch = self._sampler_length
-        return self._memory.step * (1 - self._memory.batches * self._reviews_in_an_epoch % epoch / epoch)
+        return self._memory.step * (1 - self._memory.batches * self._snapshots_in_an_epoch % epoch / epoch)
 
-    def _looks(self) -> bool:
-        return self.iterations % _STEPS_BETWEEN_LOOKS == 0
+    def _is_checked(self) -> bool:
+        return self.iterations % _STEPS_BETWEEN_CHECKS == 0
 
-    def _watch(self, promise: float) -> None:
-        """On a GPU a runaway waits for the epoch's end, where the line search undoes it."""
-        if promise and not self._length() * promise <= _RUNAWAY * self._memory.first_value:
+    def _watch(self, decrease: float) -> None:
+        """On a GPU a divergence waits for the epoch's end, where the line search undoes it."""
+        if decrease and not self._length() * decrease <= _DIVERGED * self._memory.first_value:
             self._memory.count_at = 0
 
     def _require_none_frozen(self) -> None:
@@ -263,7 +218,7 @@ class PreconditionedDFSDCA(LinearDualFree):
             memory.accumulation = 1
             self._plan_steps()
         if not memory.reviews:
-            self._search_and_refit(None)
+            self._take_snapshot(None)
         # The steps go on a copy that has only the columns in use.
         x = self._metric_step().tables.read(self._metric_step().image)
         step = self._new_step(Tables.of_array(x, bool(source.tables.biases)))
@@ -278,7 +233,7 @@ class PreconditionedDFSDCA(LinearDualFree):
                     self._count(1, (stop - start) / self.num_examples)
                     if memory.batches >= memory.count_at:
                         self._metric_step().tables.write(x)
-                        self._search_and_refit(None)
+                        self._take_snapshot(None)
                         x.copy_(self._metric_step().tables.read(x))
                         step = self._new_step(step.tables)
         finally:
@@ -289,7 +244,7 @@ class PreconditionedDFSDCA(LinearDualFree):
         source, duals, theta = self._source, self._memory.duals, self._theta()
         assert duals is not None
         rows, own = source.rows(index).to(x.device), index.to(duals.device)
-        derivative = source.loss.derivative(rows.times(x), source.targets(index).to(duals))
+        derivative = source.loss.derivative(rows.times(x).contiguous(), source.targets(index).to(duals))
         residues, shares = residues_and_shares(derivative, duals, own, weights, 1.0, self._limits(own, 1.0))
         self._require_finite(residues)
         direction = shares * (source.sample_weight(index) * self.num_examples).to(duals)
@@ -305,7 +260,7 @@ class PreconditionedDFSDCA(LinearDualFree):
             self._watch(step.sparse(entries[: len(lengths)], lengths, theta))
         else:
             rows.add_transposed_times(gradient := torch.zeros_like(x), direction)
-            self._watch(step.dense(gradient, lengths, theta, measures=self._looks()))
+            self._watch(step.dense([gradient[:-1], gradient[-1]], lengths, theta, measures=self._is_checked()))
 
     def _metric_step(self) -> MetricStep:
         step, tables = self._cache.step, self._source.tables
@@ -330,89 +285,34 @@ class PreconditionedDFSDCA(LinearDualFree):
     def _ridge(self) -> float:
         return float(self.param_groups[0]["weight_decay"])
 
-    # Reviews.
+    # Snapshots.
 
     def _check_memory(self, group: dist.ProcessGroup | None, precision: torch.dtype, epoch: float) -> str | None:
         memory, complaint = self._memory, None
         with self._source.shared_by(group):
-            if memory.reviews % _SEARCHES_BETWEEN_COUNTS == 2 and memory.owner is None and memory.count_at:
+            if memory.reviews % RECOMPUTE_EVERY == 2 and memory.owner is None and memory.count_at:
                 coarsest = min(precision, self._source.dtype, key=lambda dtype: dtype.itemsize)
                 complaint = super()._check_memory(group, coarsest, epoch)
-            self._search_and_refit(group)
+            self._take_snapshot(group)
         return complaint
 
-    def _search_and_refit(self, group: dist.ProcessGroup | None) -> None:
-        memory, tables = self._memory, self._metric_step().tables
+    def _snapshots(self) -> Snapshots:
+        return Snapshots(self._memory, self._source, self._sampler, self._ridge())
+
+    def _take_snapshot(self, group: dist.ProcessGroup | None) -> None:
+        memory, cache, tables = self._memory, self._cache, self._metric_step().tables
         if not any(options["lr"] for options in self.param_groups):
             return
-        self._cache.step = self._cache.limits = None
-        anchor, length = self._searched_anchor(tables)
-        if memory.reviews and not memory.is_altered:
-            _steering.adapt_trust(memory, length)
-        if memory.reviews or memory.x is None or not torch.equal(anchor.x, memory.x):
-            self._note_point(anchor, follows_curvature=bool(memory.reviews) or length > _WARM)
-            del anchor
-            self._fit_to_duals()
-        if group is not None:
-            _take_from_first_rank(memory, group)
-        assert memory.x is not None
-        tables.write(memory.x)
+        terms, cache.terms, cache.step, cache.limits = cache.terms, None, None, None
+        frozen = [table for table in tables.moving if self._is_frozen(table)]
+        cache.terms = self._snapshots().take(tables, frozen, terms, group)
         self._plan()
         memory.reviews += 1
-        epoch, parts = len(self._sampler), self._reviews_in_an_epoch
+        epoch, parts = len(self._sampler), self._snapshots_in_an_epoch
         memory.count_at = -(-(memory.batches * parts // epoch + 1) * epoch // parts)
         memory.is_altered = memory.is_edited = False
         memory.behind = []
-        self._cache.duals_version = version_of(memory.duals)
-
-    def _searched_anchor(self, tables: Tables) -> tuple[Anchor, float]:
-        memory, search = self._memory, self._epoch_search()
-        assert memory.x is not None
-        x = tables.read(memory.x)
-        if not memory.reviews and not bool(x.isfinite().all()):
-            raise DivergenceError("the parameters that DFSDCA starts from are not finite.")
-        # With altered gradients the loop may have a further term in its objective, so only a runaway is undone.
-        if memory.is_altered:
-            own = Anchor(x, search.predictions_of(Anchor(x)))
-            if search.value(own) <= _TAME * memory.first_value:
-                return own, 1.0
-        frozen = [table for table in tables.moving if self._is_frozen(table)]
-        if memory.is_altered or memory.reviews % _SEARCHES_BETWEEN_COUNTS == 0:
-            for table in tables.weights:
-                if not self._is_frozen(table):
-                    tables.clear_unused(table)
-        start = memory.x.clone() if frozen else memory.x
-        for table in frozen:
-            start[table.span] = x[table.span]
-        is_due = bool(frozen) or memory.reviews % _SEARCHES_BETWEEN_PASSES == _SEARCHES_BETWEEN_PASSES - 1
-        anchor = Anchor(start)
-        if not is_due and memory.predictions is not None:
-            anchor = Anchor(start, memory.predictions.clone(), self._cache.terms)
-        anchor, length = search.best_towards(anchor, x)
-        if not memory.reviews and length < _TEPID:
-            return Anchor(start), 0.0
-        if memory.earlier is not None and not frozen:
-            # Momentum, as in the method of parallel tangents, which on a quadratic gives conjugate gradients.
-            anchor, _ = search.best_towards(anchor, torch.lerp(anchor.x, memory.earlier, -_FURTHER, out=x))
-        # In a full metric the epochs leave no slow directions to pay for it.
-        memory.earlier = start if memory.basis is None and memory.reviews >= _SEARCHES_BEFORE_MOMENTUM else None
-        return anchor, length
-
-    def _note_point(self, anchor: Anchor, *, follows_curvature: bool) -> None:
-        """Go on from the anchor, with the dual values that it implies."""
-        memory, predictions = self._memory, self._epoch_search().predictions_of(anchor)
-        memory.x, self._cache.terms = anchor.x, anchor.terms
-        memory.predictions = predictions if self._source.keeps_predictions else None
-        _steering.settle(
-            memory, self._source, anchor._replace(predictions=predictions), follows_curvature=follows_curvature
-        )
-        self._cache.duals_version = version_of(memory.duals)
-
-    def _fit_to_duals(self) -> None:
-        memory, source = self._memory, self._source
-        assert memory.duals is not None
-        refit = functools.partial(_steering.refit, memory, source, self._sampler, self._ridge())
-        memory.image = _steering.image_of(source, memory.duals, refit if _steering.is_stale(memory, source) else None)
+        cache.duals_version = version_of(memory.duals)
 
     def _plan(self) -> None:
         if self._starts_an_epoch():
@@ -424,35 +324,10 @@ class PreconditionedDFSDCA(LinearDualFree):
         self._cache.step = self._cache.limits = None
 
     @property
-    def _reviews_in_an_epoch(self) -> int:
+    def _snapshots_in_an_epoch(self) -> int:
         steps = self._sampler_length // self._memory.accumulation
-        return max(min(self._affordable_reviews, steps // _FEWEST_STEPS_BETWEEN_REVIEWS), 1)
+        return max(min(self._affordable_snapshots, steps // _FEWEST_STEPS_BETWEEN_SNAPSHOTS), 1)
 
     def _starts_an_epoch(self) -> bool:
-        """Tell whether the latest review is an epoch's first. A sampler's scores last for the whole epoch."""
-        return self._memory.batches % len(self._sampler) * self._reviews_in_an_epoch < len(self._sampler)
-
-    def _epoch_search(self) -> EpochSearch:
-        """After the first line search, the dual values are set anew after each, so it may write over them."""
-        source, duals = self._source, self._memory.duals
-        assert duals is not None
-        fits = self._memory.reviews and (duals.dtype, duals.device) == (source.point_dtype, source.like.device)
-        scratch = duals if fits else source.like.new_empty(duals.shape, dtype=source.point_dtype)
-        return EpochSearch(source, self._ridge(), scratch)
-
-
-def _shape_without(tensor: Tensor | None, axis: int | None) -> list[int] | None:
-    return None if tensor is None else [size for place, size in enumerate(tensor.shape) if place != axis]
-
-
-def _take_from_first_rank(memory: SteeredMemory, group: dist.ProcessGroup) -> None:
-    """Each rank has done the same line search, but rounding that differs would let their models drift apart."""
-    source = dist.get_global_rank(group, 0)
-    numbers = [memory.trust, memory.ceiling, memory.steepest, memory.first_value, memory.drift]
-    dist.broadcast_object_list(numbers, source, group)
-    memory.trust, memory.ceiling, memory.steepest, memory.first_value, memory.drift = numbers
-    for value in vars(memory).values():
-        if isinstance(value, Tensor) and value is not memory.residue_norms:
-            shared = value.to(device_for(value, group)).contiguous()
-            dist.broadcast(shared, source, group)
-            value.copy_(shared)
+        """Tell whether the latest snapshot is an epoch's first. A sampler's scores last for the whole epoch."""
+        return self._memory.batches % len(self._sampler) * self._snapshots_in_an_epoch < len(self._sampler)

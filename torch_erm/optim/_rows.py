@@ -1,4 +1,4 @@
-"""The products that a metric is fitted by, on some of the rows."""
+"""The rows of a model with several layers, each with a matrix of its own, and the products with them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torch_erm_kernels import Backend, Matrix, get_backend
 from torch_erm_kernels.interface import Entries
+
+# Up to so many vectors meet sparse rows one at a time. In the cache that is several times as quick as all at once.
+_FEW_VECTORS = 4
 
 
 class Part(NamedTuple):
@@ -25,6 +28,11 @@ class Part(NamedTuple):
 
     def row_numbers(self) -> Tensor:
         return torch.repeat_interleave(self.matrix.indptr.diff(), output_size=len(self.matrix.values))
+
+
+def as_columns(vectors: Tensor) -> Tensor:
+    """Return the transpose, in the layout in which ``Rows`` multiplies it soonest."""
+    return vectors.T if len(vectors) <= _FEW_VECTORS else vectors.T.contiguous()
 
 
 def squared(matrix: Matrix) -> Matrix:
@@ -74,7 +82,8 @@ class Rows:
             if part.matrix.indices is None:
                 total[part.span] += (coefficients.to(part.table.dtype).T @ part.table).T
             else:
-                self._backend.add_scatter(part.matrix, coefficients.to(total.dtype).contiguous(), total[part.span])
+                for own, out in zip(_split_like(coefficients, total), _split_like(total, total), strict=True):
+                    self._backend.add_scatter(part.matrix, own.to(out.dtype).contiguous(), out[part.span])
         if self._has_constant:
             total[-1] += coefficients.sum(0)
 
@@ -107,5 +116,11 @@ class Rows:
     def _times(self, part: Part, weight: Tensor) -> Tensor:
         if part.matrix.indices is None:
             # With few outputs, BLAS is up to three times as quick this way round.
-            return (weight.to(part.table.dtype).T @ part.table.T).T.to(weight.dtype).contiguous()
-        return self._backend.gather(part.matrix, weight)
+            return (weight.to(part.table.dtype).T @ part.table.T).T.to(weight.dtype)
+        products = [self._backend.gather(part.matrix, own) for own in _split_like(weight, weight)]
+        return products[0] if len(products) == 1 else torch.cat(products, 1)
+
+
+def _split_like(tensor: Tensor, by_column: Tensor) -> Sequence[Tensor]:
+    """Return the tensor whole if ``by_column`` is contiguous, and otherwise each of its columns."""
+    return [tensor] if by_column.is_contiguous() else tensor.split(1, 1)

@@ -14,17 +14,18 @@ from torch import Tensor
 from torch_erm_kernels import Matrix
 
 from .._support._arrays import as_tensor
-from ..data._blocks import Span, spans_of, sparse_rows
+from ..data._blocks import Span, SparseBlock, spans_of
+from ..data._operator import Operator
 from ..losses._base import Loss
 from ._binding import Binding
 from ._metric import is_wide
-from ._rows import Part, Rows, squared
+from ._rows import Part, Rows
 from ._tables import Table, Tables
 
 Chunks = Iterator[tuple[slice, Rows]]
 
 # The entries in a chunk of dense rows: about what the cache holds, or enough to keep a device busy.
-_IN_CACHE = 1 << 20
+_IN_CACHE = 1 << 18
 _ON_A_DEVICE = 1 << 25
 
 
@@ -37,7 +38,7 @@ class Source(abc.ABC):
         point_dtype, note_dtype, sum_dtype: That of ``x`` and its predictions; of the examples' curvatures and
             leverages; and of sums over all examples.
         nominal_width: The width by which the kind of metric is chosen.
-        keeps_predictions: Whether to keep them from one line search to the next.
+        keeps_predictions: Whether to keep them from one snapshot to the next.
         most_entries: The most entries of the data to hold at once, as a sample for the metric.
     """
 
@@ -92,10 +93,6 @@ class Source(abc.ABC):
         """Return the weighted sum of the losses on one of ``spans``, and their derivatives."""
 
     @abc.abstractmethod
-    def curvatures(self, span: slice, predictions: Tensor, derivative: Tensor) -> Tensor:
-        """Return them times the sample weights, in one column if all outputs share it."""
-
-    @abc.abstractmethod
     def best_constant(self) -> Tensor: ...
 
     def mean_product(self, span: slice, left: Tensor, right: Tensor) -> float:
@@ -136,8 +133,7 @@ class ProblemSource(Source):
         table = Table(binding.weight, binding.outputs_first, slice(0, data.width))
         if self.is_sparse and is_wide(self):
             table, matrix = _on_columns_in_use(table, matrix)
-        self._matrix = matrix
-        self._squares: Matrix | None = None
+        self._data = Operator.of(matrix, data.squared_norms, data.ranks, data.backend_name)
         self.tables = Tables([table], binding.params[1:], objective.num_outputs)
 
     def spans(self) -> Iterator[slice]:
@@ -145,16 +141,15 @@ class ProblemSource(Source):
 
     def chunks(self) -> Chunks:
         if self.is_sparse:
-            yield slice(0, self.num_examples), self._rows_of(self._matrix)
-            return
-        table = self._matrix.values.view(self._matrix.shape)
-        for span in spans_of(self.num_examples, (_IN_CACHE if table.is_cpu else _ON_A_DEVICE) // (self.width + 1)):
-            yield span, self._rows_of(Matrix.from_dense(table[span]))
+            length = self.num_examples
+        else:
+            length = (_IN_CACHE if self.like.is_cpu else _ON_A_DEVICE) // (self.width + 1)
+        return ((span, self.rows(span)) for span in spans_of(self.num_examples, length))
 
-    def rows(self, index: Tensor) -> Rows:
-        if self.is_sparse:
-            return self._rows_of(sparse_rows(self._matrix, index, self._objective.data.host_indptr))
-        return self._rows_of(Matrix.from_dense(self._matrix.values.view(self._matrix.shape).index_select(0, index)))
+    def rows(self, index: Span) -> Rows:
+        block = self._data.block(index, self.dtype)
+        matrix = block.matrix if isinstance(block, SparseBlock) else Matrix.from_dense(block.rows)
+        return Rows([Part(matrix, slice(0, self.width))], self._objective.fit_intercept, self._data.backend)
 
     def targets(self, span: Span) -> Tensor:
         return self._objective.target_tensor[span]
@@ -163,26 +158,11 @@ class ProblemSource(Source):
         return self._objective.sample_weight_tensor[span, None]
 
     def terms(self, span: slice, predictions: Tensor) -> tuple[float, Tensor]:
-        trial = self._objective.trial(self._objective.own(predictions))
+        trial = self._objective.trial(self._objective.own(predictions.contiguous()))
         return trial.loss, as_tensor(trial.derivative)
-
-    def curvatures(self, span: slice, predictions: Tensor, derivative: Tensor) -> Tensor:
-        own = self._objective.own
-        return as_tensor(self._objective.curvatures(own(predictions), own(derivative))).T
 
     def best_constant(self) -> Tensor:
         return as_tensor(self._objective.best_constant())
-
-    def _rows_of(self, matrix: Matrix) -> Rows:
-        parts = [Part(matrix, slice(0, self.width))]
-        return Rows(parts, self._objective.fit_intercept, self._objective.data.backend, self._squared)
-
-    def _squared(self, matrix: Matrix) -> Matrix:
-        if matrix is not self._matrix:
-            return squared(matrix)
-        if self._squares is None:
-            self._squares = squared(matrix)
-        return self._squares
 
 
 def _on_columns_in_use(table: Table, matrix: Matrix) -> tuple[Table, Matrix]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_erm_kernels.interface import Entries
+from torch_erm_kernels.interface import Array, Entries
 from torch_erm_kernels.reference.table_step import summed_by_row
 
 from ._tracking import Gradients
@@ -33,6 +33,15 @@ class Table(NamedTuple):
     def by_output(self, tensor: Tensor, outputs: int) -> Tensor:
         """Return an outputs × rows view of a dense tensor that is shaped like the parameter."""
         return tensor.view(outputs, -1) if self.is_transposed else tensor.view(-1, outputs).T
+
+    def array_by_output(self, tensor: Tensor, outputs: int) -> Array:
+        array = tensor.detach().numpy()
+        return array.reshape(outputs, -1) if self.is_transposed else array.reshape(-1, outputs).T
+
+    @property
+    def places(self) -> tuple[Array | None, tuple[int, int]]:
+        """The columns and the span, as the CPU's kernels take them."""
+        return None if self.columns is None else self.columns.numpy(), (self.span.start, self.span.stop)
 
     def by_row(self, tensor: Tensor, outputs: int) -> Tensor:
         return self.by_output(tensor.detach(), outputs).T

@@ -8,7 +8,8 @@ from ..interface import Array
 from .jit import exact_kernel, prefetch
 from .rows import unsigned
 
-_AHEAD = 32
+# Most ids are frequent ones and hit the cache, so it takes a long reach to have enough misses under way.
+_AHEAD = 256
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)
 

@@ -11,8 +11,10 @@ from ..interface import Array, Entries, TableSettings, TableState
 from .jit import helper, kernel, prefetch, prefetch_span
 from .rows import count_of, flat, unsigned
 
-# How many entries ahead a kernel starts to fetch what it needs of a table.
-_AHEAD = 16
+# How many rows ahead a kernel fetches what it needs of a table; and how many entries, most of which are repeats.
+_AHEAD = 32
+_ENTRIES_AHEAD = 96
+_BYTES_IN_A_LINE = 64
 
 
 def collect_slopes(table: TableState, gradient: Entries, settings: TableSettings, parts: Tensor) -> Any:
@@ -64,7 +66,9 @@ def _fetch_touches(touches: Array | None, place: Any) -> None:
 @helper
 def _fetch_row(weight: Array, found: Array, position: int) -> Any:
     """Start fetching a row of the weight, whose page may be far away in a large table. Return the row's place."""
-    prefetch(weight, found[0, unsigned(position)] * (weight.strides[0] // weight.itemsize))
+    first, stride = found[0, unsigned(position)] * weight.strides[0], max(weight.strides[1], _BYTES_IN_A_LINE)
+    for offset in range(first, first + weight.shape[1] * weight.strides[1], stride):
+        prefetch(weight, offset // weight.itemsize)
     return found[1, unsigned(position)]
 
 
@@ -81,9 +85,14 @@ def _sum_by_row(
 ) -> int:
     """List each distinct row with its place, and sum its entries. ``marks`` holds 1 + its position in that list."""
     k, count, last = count_of(outputs), 0, len(rows) - 1
+    mark = np.int64(0)
     for entry in range(len(rows)):
-        _fetch_slot(slots, rows[unsigned(min(entry + 2 * _AHEAD, last))])
-        prefetch(marks, _place_of(slots, rows[unsigned(min(entry + _AHEAD, last))]))
+        # A row's outputs tend to come one after the other.
+        if columns is not None and mark and rows[entry] == found[0, unsigned(mark - 1)]:
+            sums[unsigned((mark - 1) * k + columns[entry])] += values[entry]
+            continue
+        _fetch_slot(slots, rows[unsigned(min(entry + 2 * _ENTRIES_AHEAD, last))])
+        prefetch(marks, _place_of(slots, rows[unsigned(min(entry + _ENTRIES_AHEAD, last))]))
         place = unsigned(_place_of(slots, rows[entry]))
         if place == 0:
             continue
