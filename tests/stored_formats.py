@@ -145,8 +145,37 @@ def write_tracked(folder):
     torch.save({build.__name__: tracked_record(build(0)) for build in (watchful, mixing)}, folder / "tracked.pt")
 
 
+def dataset_training(seed):
+    """Return a table's model, optimizer and sampler, and a function that takes steps. It has a diagonal metric."""
+    ids = torch.arange(900).view(60, 15) ** 2 % 1009 + torch.arange(60)[:, None] % 4 * 1009
+    clicked = (ids[:, 0] % 3 == 0).double()
+    bag = torch.nn.EmbeddingBag.from_pretrained(torch.zeros(5000, 1).double(), freeze=False, mode="sum", sparse=True)
+    dataset = torch.utils.data.TensorDataset(ids, clicked)
+    optimizer = erm.DFSDCA.for_dataset(bag, dataset, loss="logistic", l2=0.05, batch_size=6, seed=seed)
+    batches = (batch for _ in itertools.count() for batch in optimizer.sampler)
+
+    def run(steps):
+        for batch in itertools.islice(batches, steps):
+            optimizer.zero_grad()
+            output = optimizer.track(bag(ids[batch]), batch.draw)
+            F.binary_cross_entropy_with_logits(output[:, 0], clicked[batch]).backward()
+            optimizer.step()
+
+    return (bag, optimizer, optimizer.sampler), run
+
+
+def write_dataset(folder):
+    """The states are from within the third epoch, and the later weights from before its end."""
+    parts, run = dataset_training(0)
+    run(23)
+    states = copy.deepcopy([part.state_dict() for part in parts])
+    run(6)
+    torch.save({"states": states, "later": parts[0].weight.detach()}, folder / "dataset.pt")
+
+
 def write(folder):
     folder.mkdir()
+    write_dataset(folder)
     write_tracked(folder)
     with tempfile.TemporaryDirectory() as runs:
         write_frameworks(folder, Path(runs))

@@ -16,7 +16,8 @@ import torch_erm as erm
 from cases import small_data
 from stored_formats import LABELS, X
 
-releases = pytest.mark.parametrize("folder", sorted(stored_formats.FOLDER.iterdir()), ids=lambda path: path.name)
+WHOLE_SETS = sorted(path.parent for path in stored_formats.FOLDER.glob("*/model.pt"))
+releases = pytest.mark.parametrize("folder", WHOLE_SETS, ids=lambda path: path.name)
 OPTIONS = {"loss": "logistic", "l2": 0.1}
 
 
@@ -127,7 +128,7 @@ def test_a_released_sampler_state_passes_through_distributed_checkpoint(tmp_path
     ("folder", "name"),
     [
         pytest.param(folder, name, id=f"{name}-{folder.name}")
-        for folder in sorted(stored_formats.FOLDER.iterdir())
+        for folder in WHOLE_SETS
         for name in stored_formats.OPTIMIZERS + stored_formats.LATER_OPTIMIZERS * (folder.name != "0.1.0")
     ],
 )
@@ -138,6 +139,17 @@ def test_stored_optimizer(folder, name):
     optimizer.load_state_dict(stored["state"])
     run(8)
     torch.testing.assert_close(model.state_dict(), stored["later"], rtol=0, atol=1e-9)
+
+
+def test_stored_optimizer_and_sampler_of_a_dataset():
+    stored = torch.load(stored_formats.FOLDER / "dataset" / "dataset.pt", weights_only=True)
+    (bag, optimizer, sampler), run = stored_formats.dataset_training(1)
+    for part, state in zip((bag, optimizer, sampler), stored["states"], strict=True):
+        part.load_state_dict(state)
+    run(6)
+    torch.testing.assert_close(bag.weight.detach(), stored["later"], rtol=0, atol=1e-9)
+    run(200)
+    assert optimizer.gap() < 1e-8
 
 
 @pytest.mark.parametrize(
