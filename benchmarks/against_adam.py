@@ -2,7 +2,7 @@
 
 The rival decays its rate linearly, and gets the best of six rates, a factor of √10 apart, which follow its errors
 downhill from 0.01. On sparse data Adagrad gets six too. Both sides run on one thread, from torch's default start.
-For a million weights or more we take sparse gradients, which torch's optimizers refuse together with weight decay.
+We take sparse gradients where the manual says to. torch's optimizers refuse them together with weight decay.
 """
 
 import argparse
@@ -27,7 +27,6 @@ from workloads import fashion_mnist, imdb, libsvm, sections
 
 EPOCHS = 20
 FLOOR = 1e-7
-FEW_ROWS = 300
 MANY_WEIGHTS = 10**6
 PLOTTED = {"sections": "Sentence embeddings", "covtype": "Forest cover, raw columns", "imdb": "IMDb word counts"}
 LOSSES = {
@@ -65,19 +64,17 @@ class Task(NamedTuple):
         labels = torch.tensor(np.unique(y, return_inverse=True)[1])
         return cls(X, labels.float(), "logistic") if labels.max() == 1 else cls(X, labels, "multinomial")
 
-    def few_rows(self) -> "Task":
-        """Return some rows, with every class among them."""
-        firsts = np.unique(self.y, return_index=True)[1]
-        return self._replace(X=self.X[rows := np.r_[:FEW_ROWS, firsts]], y=self.y[rows])
-
     def problem(self) -> erm.Problem:
         return erm.Problem(self.X, self.y, loss=self.loss)
 
-    def model(self, seed: int, *, sparse: bool = False) -> torch.nn.Linear:
+    def model(self, seed: int, sparse_for: float = math.inf) -> torch.nn.Linear:
+        """With a batch size, gradients are sparse if the weights are many, and a batch has few of the columns."""
         torch.manual_seed(seed)
         shape = self.X.shape[1], int(self.y.max()) + 1 if self.loss == "multinomial" else 1
-        sparse = sparse and math.prod(shape) > MANY_WEIGHTS
-        return erm.SparseLinear(*shape, sparse=sparse) if scipy.sparse.issparse(self.X) else torch.nn.Linear(*shape)
+        if not scipy.sparse.issparse(self.X):
+            return torch.nn.Linear(*shape)
+        entries = sparse_for * self.X.nnz / len(self.y)
+        return erm.SparseLinear(*shape, sparse=math.prod(shape) > MANY_WEIGHTS and entries < shape[0] / 2)
 
 
 def curve(
@@ -94,7 +91,7 @@ def curve(
     return points
 
 
-def rival(task: Task, size: int, name: str, lr: float) -> list[list[float]]:
+def rival(task: Task, size: int, name: str, lr: float, epochs: int = EPOCHS) -> list[list[float]]:
     model = task.model(0)
     groups = [{"params": [model.weight], "weight_decay": 1 / len(task.y)}, {"params": [model.bias]}]
     optimizer = getattr(torch.optim, name)(groups, lr=lr, fused=True)
@@ -108,16 +105,15 @@ def rival(task: Task, size: int, name: str, lr: float) -> list[list[float]]:
             optimizer.step()
             scheduler.step()
 
-    return curve(task, model, epoch, 0.0)
+    return curve(task, model, epoch, 0.0, epochs)
 
 
 def ours(task: Task, size: int, seed: int, epochs: int = EPOCHS) -> list[list[float]]:
-    model, dataset = (
-        task.model(seed, sparse=True),
-        erm.Indexed(erm.MatrixDataset(task.X, task.y)),
-    )
+    model, dataset = task.model(seed, size), erm.Indexed(erm.MatrixDataset(task.X, task.y))
     start = time.perf_counter()
-    optimizer = erm.DFSDCA.for_problem(model.parameters(), task.problem(), batch_size=size, precondition=True)
+    optimizer = erm.DFSDCA.for_problem(
+        model.parameters(), task.problem(), batch_size=size, precondition=True, seed=seed
+    )
     loader = DataLoader(dataset, batch_sampler=optimizer.sampler)
 
     def epoch() -> None:
@@ -162,8 +158,9 @@ def compare(name: str, task: Task, size: int, options: argparse.Namespace) -> tu
     best = remembered(options.cache, name, lambda: optimum(task))
     final, kind, lr = remembered(options.cache, f"{name}-{size}", lambda: tuned(task, size))
     theirs = max(final / best - 1, FLOOR)
-    # Kernels are compiled and loaded off the clock.
-    ours(task.few_rows(), size, 0, epochs=2)
+    # Each side's code is compiled and loaded off the clock.
+    ours(task, size, 0, epochs=1)
+    rival(task, size, kind, lr, epochs=1)
     runs = [ours(task, size, seed) for seed in range(options.seeds)]
     errors = [max(run[-1][1] / best - 1, FLOOR) for run in runs]
     row = [

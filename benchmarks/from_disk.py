@@ -5,6 +5,8 @@ Making the files, its cache file too, is off the clock. It gets the best of some
 """
 
 import argparse
+import ctypes
+import gc
 import json
 import multiprocessing
 import os
@@ -73,6 +75,9 @@ def ours(data: TensorDataset, folder: Path, size: int, epochs: int) -> tuple[lis
 def report(data: TensorDataset, folder: Path, size: int, epochs: int) -> None:
     # Kernels are compiled and loaded off the clock.
     ours(TensorDataset(*data[:20_000]), folder, size, 2)
+    # What that has freed goes back to the system, or the run would reuse it without its showing.
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
     first = private_bytes(os.getpid())
     peak = multiprocessing.Value("q", first)
     (watcher := multiprocessing.Process(target=watch, args=(os.getpid(), peak), daemon=True)).start()
