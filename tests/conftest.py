@@ -1,5 +1,4 @@
 import atexit
-import collections
 import gc
 import os
 
@@ -8,6 +7,7 @@ import torch
 
 import interpreter
 import processes
+import selection
 
 # Set before Triton is imported. On a machine with a GPU the same tests run on the real device.
 if not torch.cuda.is_available():
@@ -21,7 +21,7 @@ atexit.register(gc.unfreeze)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="also run the slow tests, and every variant of them")
+    parser.addoption("--all", action="store_true", help="also run the slow tests, and every variant of every test")
 
 
 def pytest_configure(config):
@@ -33,16 +33,11 @@ def pytest_collection_modifyitems(config, items):
     """Leave out what is marked slow, unless it is asked for with --all, with -k or by name."""
     if config.getoption("all") or config.getoption("keyword") or any("::" in each for each in config.args):
         return
-    places, kept, left_out = collections.Counter(), [], []
-    for item in items:
-        mark = item.get_closest_marker("slow")
-        if mark is None or mark.kwargs.get("among", "") not in item.name:
-            kept.append(item)
-            continue
-        every = mark.kwargs.get("every")
-        (kept if every and places[item.function] % every == 0 else left_out).append(item)
-        places[item.function] += 1
-    config.hook.pytest_deselected(items=left_out)
+    kept = selection.without_slow(items)
+    # Whoever names a file or a folder is working there, and gets its grids whole.
+    if config.args_source is not pytest.Config.ArgsSource.ARGS:
+        kept = selection.with_each_row(kept)
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
 
 

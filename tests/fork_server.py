@@ -6,7 +6,8 @@ import os
 
 from numba.core.registry import cpu_target
 
-MODULES = ["torch._dynamo", "torch_erm.solver._solve", "pytest", "scipy.stats", "sklearn.datasets"]
+MODULES = ["torch._dynamo", "torch_erm.solver._solve", "torch_erm.sklearn", "sklearn.datasets", "training"]
+MODULES += ["sklearn.linear_model", "torch_erm.optim._dfsdca", "torch_erm.samplers._loader"]
 # They take seconds to import, and only slow tests use them on several ranks.
 FRAMEWORKS = ["lightning", "datasets", "transformers.trainer"]
 
