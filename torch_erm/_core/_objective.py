@@ -342,13 +342,6 @@ class Objective:
         total, derivative = self.terms.evaluate(predictions)
         return Trial(predictions, derivative, self.ranks.sum(total))
 
-    def trial_along(self, predictions: Values, change: Values, length: float) -> tuple[Trial, float]:
-        """Return the trial at ``predictions + length * change``, and the data term's slope in that length."""
-        total, slope, moved, derivative = self.terms.evaluate_along(predictions, change, length)
-        if self.ranks.size > 1:
-            total, slope = self.ranks.sum(np.array([total, slope])).tolist()
-        return Trial(moved, derivative, math.inf if math.isnan(total) else total), slope
-
     def evaluate(self, weight: Values, bias: Values, predictions: Values | None = None) -> Point:
         trial = self.trial(self.predict(weight, bias) if predictions is None else predictions)
         return Point(weight, bias, trial.predictions, trial.derivative, trial.loss + self.penalty.value(weight))

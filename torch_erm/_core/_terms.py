@@ -34,13 +34,6 @@ class Terms:
         total, derivative = self._backend().loss_terms(self._examples, _arrays.as_tensor(predictions))
         return float(total), _arrays.like(predictions, derivative)
 
-    def evaluate_along(self, predictions: Values, change: Values, length: float) -> tuple[float, float, Values, Values]:
-        """Return the sum at ``predictions + length * change``, its slope in the length, that point, the derivatives."""
-        moved = predictions + length * change
-        total, derivative = self.evaluate(moved)
-        sample_weight = _arrays.like(moved, self._examples.sample_weight)
-        return total, _arrays.dot(derivative * sample_weight[:, None], change), moved, derivative
-
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
         """Return each example's sample weight times its loss's curvature, as outputs × examples."""
         _, targets, sample_weight, loss = self._examples
@@ -91,9 +84,6 @@ class _CompiledTerms(Terms):
 
     def evaluate(self, predictions: Values) -> tuple[float, Values]:
         return full_pass.evaluate(*self._arguments, to_host(predictions))
-
-    def evaluate_along(self, predictions: Values, change: Values, length: float) -> tuple[float, float, Values, Values]:
-        return full_pass.evaluate_along(*self._arguments, to_host(predictions), to_host(change), length)
 
     def curvatures(self, predictions: Values, derivative: Values) -> Values:
         return full_pass.weighted_curvatures(*self._arguments, to_host(predictions), to_host(derivative))

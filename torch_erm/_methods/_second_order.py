@@ -44,11 +44,6 @@ class SmoothLoss(NamedTuple):
     def trial(self, predictions: Values) -> Trial:
         return self.objective.trial(self._shifted(predictions))._replace(predictions=predictions)
 
-    def trial_along(self, here: Trial, change: Values, length: float) -> tuple[Trial, float]:
-        """Return the trial at ``length`` times ``change`` from here, and the data term's slope in that length."""
-        trial, slope = self.objective.trial_along(self._shifted(here.predictions), change, length)
-        return trial if self.shift is None else trial._replace(predictions=trial.predictions + self.shift), slope
-
     def curvatures(self, trial: Trial) -> Values:
         return self.objective.curvatures(self._shifted(trial.predictions), trial.derivative)
 

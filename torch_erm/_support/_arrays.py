@@ -195,8 +195,6 @@ def cholesky(matrix: Kind) -> Kind:
 
 
 def try_cholesky(matrix: Values) -> Values | None:
-    if isinstance(matrix, np.ndarray) and len(matrix) <= dense.SMALL:
-        return dense.small_cholesky(matrix)
     # The transposes cancel the change to and from LAPACK's order.
     factor, failed = torch.linalg.cholesky_ex(as_tensor(matrix.T))
     return None if failed else contiguous(like(matrix, factor).T)

@@ -29,8 +29,6 @@ def centres_for(
     A sparse column is centred only if every example that counts has an entry in it, so no zero is filled in. The mean
     of any other is at most about √n times its spread.
     """
-    if only_if_needed and _is_plainly_near(data, sample_weight):
-        return None
     sample, ranks = _spread_rows(sample_weight, _SAMPLE_OF_LONG_ROWS if data.width > _LONG else _SAMPLE), data.ranks
     matrix, sample = data.rows_on_host(sample)
     if matrix.indices is not None:
@@ -64,16 +62,6 @@ def centres_for(
         counted = (sample_weight > 0).astype(np.float64)
         centres *= ranks.sum(data.own_column_support(counted)) == ranks.sum(float(counted.sum()))
     return centres if centres.any() else None
-
-
-def _is_plainly_near(data: Operator, sample_weight: Array) -> bool:
-    """Tell from a few rows of a dense matrix that no column is very far from 0. Most matrices need no more."""
-    if data.is_sparse or data.is_half or data.ranks.size > 1 or not data.on_host:
-        return False
-    span = slice(None, None, max(1, len(sample_weight) // _SAMPLE_OF_LONG_ROWS))
-    rows = data.stored.values.numpy().reshape(len(sample_weight), -1)[span]
-    highest, lowest = rows.max(0), rows.min(0)
-    return bool(sample_weight[span].all() and (abs(highest) <= _FAR * (highest - lowest)).all())
 
 
 def _first(ranks: Ranks, own: Array | None) -> Array:

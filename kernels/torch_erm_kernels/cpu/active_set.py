@@ -15,7 +15,6 @@ import numpy as np
 import torch
 
 from ..interface import Array
-from .dense import SMALL
 from .jit import helper, kernel
 from .lasso import within
 from .rows import unsigned
@@ -25,6 +24,8 @@ _JITTER = 1e-12
 _MOST_REFINEMENTS = 3
 # LAPACK makes a new factor in the time that so many changes to the old one take.
 _FEW_CHANGES = 30
+# Up to this size, calling it takes longer than adding the members one by one.
+_SMALL = 48
 
 
 class Factor:
@@ -44,11 +45,9 @@ class Factor:
             members[:count] = self.members[:count]
             self.lower, self.members = lower, members
         ready, self.count = _list_members(self.lower, self.members, count, point, scratch)
-        return (
-            ready
-            if ready or self.count <= SMALL
-            else _factor_by_lapack(hessian, self.members[: self.count], self.lower)
-        )
+        if ready or self.count <= _SMALL:
+            return ready
+        return _factor_by_lapack(hessian, self.members[: self.count], self.lower)
 
 
 def minimise_exactly(

@@ -10,17 +10,9 @@ from ..interface import Array
 from .jit import as_kernel, helper, kernel
 from .rows import unsigned
 
-SMALL = 48
-
 
 def dot(left: Array, right: Array) -> float:
     return _dot(left.reshape(-1), right.reshape(-1))
-
-
-def small_cholesky(matrix: Array) -> Array | None:
-    """Return the upper factor, or ``None`` if there is none. For a few dozen rows this beats a call to LAPACK."""
-    upper = np.array(matrix, order="C")
-    return upper if _factor(upper) else None
 
 
 def cholesky_solve(upper: Array, right: Array) -> Array:
@@ -82,5 +74,4 @@ def substitute(upper: Array, x: Array) -> None:
 
 
 _dot = as_kernel(flat_dot)
-_factor = as_kernel(factor_in_place)
 _substitute = as_kernel(substitute)

@@ -61,22 +61,6 @@ def evaluate(loss: Loss, y: Array, sample_weight: Array, z: Array) -> tuple[floa
     return sum(in_threads(task, len(z), z.size * _WORK_FOR_A_LOSS)), slopes
 
 
-def evaluate_along(
-    loss: Loss, y: Array, sample_weight: Array, z: Array, change: Array, length: float
-) -> tuple[float, float, Array, Array]:
-    """Return ``evaluate``'s sum at ``z + length * change`` and its slope in the length; that point; the derivatives."""
-    moved, slopes, changes, k = np.empty(z.size), np.empty(z.size), change.reshape(-1), outputs_of(z)
-    losses, arrays = _LOSSES.get(loss[0], _piecewise_losses), (y.reshape(-1), sample_weight, moved, slopes)
-
-    # One thread takes its rows through all three loops, so that they stay in its cache.
-    def task(start: int, stop: int) -> tuple[float, float]:
-        _move(z.reshape(-1), changes, float(length), moved, start * z.shape[1], stop * z.shape[1])
-        return losses(loss, arrays, k, start, stop), _slope(sample_weight, slopes, changes, k, start, stop)
-
-    total, slope = map(sum, zip(*in_threads(task, len(z), z.size * _WORK_FOR_A_LOSS), strict=True))
-    return total, slope, moved.reshape(z.shape), slopes.reshape(z.shape)
-
-
 def conjugate_total(examples: Examples, duals: Tensor) -> Tensor:
     loss, arrays = as_numbers(examples.loss), (examples.targets.numpy(), examples.sample_weight.numpy(), duals.numpy())
     if loss[0] == MULTINOMIAL:
@@ -96,21 +80,6 @@ def weighted_curvatures(loss: Loss, y: Array, sample_weight: Array, z: Array, sl
     out = np.empty(z.shape[::-1])
     _curvatures(loss, y.reshape(-1), sample_weight, z.reshape(-1), slopes.reshape(-1), outputs_of(z), out.reshape(-1))
     return out
-
-
-@kernel
-def _move(z: Array, change: Array, length: float, out: Array, start: int, stop: int) -> None:
-    for at in range(unsigned(start), unsigned(stop)):
-        out[at] = z[at] + length * change[at]
-
-
-@kernel
-def _slope(sample_weight: Array, slopes: Array, change: Array, outputs: int | None, start: int, stop: int) -> float:
-    total, k = 0.0, unsigned(count_of(outputs))
-    for j in range(unsigned(start), unsigned(stop)):
-        for c in range(k):
-            total += sample_weight[j] * slopes[j * k + c] * change[j * k + c]
-    return total
 
 
 @helper

@@ -151,9 +151,11 @@ class PreconditionedLBFGS(SecondOrder):
         ridge = self.objective.penalty.strong_convexity
         linear = ridge * _arrays.dot(direction[:-1], self.x[:-1])
         quadratic = ridge * _arrays.dot(direction[:-1], direction[:-1])
+        weighted = change * self.objective.sample_weight[:, None]
 
         def probe_at(length: float) -> Probe[Trial]:
-            trial, slope = self._smooth.trial_along(here, change, length)
+            trial = self._smooth.trial(here.predictions + (change if length == 1 else length * change))
+            slope = self.objective.ranks.sum(_arrays.dot(trial.derivative, weighted))
             rise = trial.loss - here.loss + length * (linear + length * quadratic / 2)
             return Probe(length, rise, slope + linear + length * quadratic, trial)
 
