@@ -74,7 +74,7 @@ def test_no_gap_is_below_the_error_at_any_point(seed):
         weight, bias = (
             part.numpy() + distance * rng.standard_normal(part.shape) for part in (best.weight.T, best.bias)
         )
-        point, bound = certify_in_chunks(objective, weight, bias * problem.fit_intercept, torch.float32)
+        point, bound = certify_in_chunks(objective, weight, bias * problem.fit_intercept)
         assert point.objective == pytest.approx(problem.objective(weight.T, bias * problem.fit_intercept), rel=1e-12)
         assert bound.value <= optimum + 1e-9
         assert distance > 1e-5 or bound.value > optimum - 1e-4

@@ -22,6 +22,7 @@ NUMBA = {
     "the cache's index": "later = 'del cache._Entries.load, cache._Entries.save'",
 }
 SYSTEM = {
+    "the teams' module": "sys.modules['torch_erm_kernels.cpu.teams'] = None",
     "OpenMP": "import ctypes; ctypes.CDLL = lambda *_, real=ctypes.CDLL: real('no such library')",
     "OpenMP and affinity": "import psutil; del psutil.Process.cpu_affinity; after = 'threads._openmp = lambda: None'",
     "fork": "del os.fork, os.register_at_fork",

@@ -44,10 +44,23 @@ def _balance(objective: Objective, duals: Values) -> Values:
 
 
 def _balance_classes(objective: Objective, duals: Values) -> Values:
-    """Make the softmax duals sum to zero by shrinking each class's rows by a factor of its own."""
+    """Make the softmax duals sum to zero by shrinking each class's rows by a factor of its own.
+
+    That costs the bound in proportion to the imbalance, so a round of Sinkhorn's scaling, which costs only its square,
+    first takes most of it away.
+    """
+    duals = _scaled_to_the_classes(objective, duals)
     targets, weighted = objective.target_tensor, _arrays.as_tensor(objective.sample_weight[:, None] * duals)
     factors = class_factors(objective.ranks.sum(targets.T @ weighted))
     return duals * objective.own(targets @ _arrays.like(targets, factors))[:, None]  # type: ignore[no-any-return]
+
+
+def _scaled_to_the_classes(objective: Objective, duals: Values) -> Values:
+    """Scale each class's probabilities towards its share of the labels, and then each example's to sum to 1."""
+    shares = objective.mean_target
+    scales = 1 / (1 - objective.mean(duals) / (shares + (shares == 0))).clip(min=1 / 2, max=2)
+    totals = _arrays.namespace(duals).einsum("jc,c->j", objective.targets - duals, scales)
+    return objective.terms.feasible(duals * scales / totals[:, None])
 
 
 def class_factors(sums: Tensor) -> Array:

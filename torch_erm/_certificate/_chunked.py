@@ -15,25 +15,16 @@ from ..data._blocks import Block
 from ._balance import class_factors, combination_of_flows
 from ._duality import Bound, Certificate, at_least_floor, is_certifiable, trivial_bound
 
-# The dual values are kept for the second pass if they take no more than this share of the memory, and this many bytes.
-_SHARE_OF_MEMORY = 1 / 4
-_MOST_KEPT = 2**30
 # Beside the dual values' mean size, a larger sum is more than rounding.
 _BALANCED = 1e-13
 
 
-def certify_in_chunks(objective: Objective, weight: Values, bias: Values, precision: torch.dtype) -> Certificate:
-    """One pass finds the objective, and how far the dual values are from summing to zero. A second finds the bound.
-
-    Any dual values will do, so they are rounded to ``precision``, in which they are cheaper to keep.
-    """
+def certify_in_chunks(objective: Objective, weight: Values, bias: Values) -> Certificate:
+    """One pass finds the objective, and how far the dual values are from summing to zero. A second finds the bound."""
     if not is_certifiable(objective):
         return Certificate(summarised(objective, weight, bias), trivial_bound(objective))
-    duals = _Duals(objective, precision)
-    point = summarised(objective, weight, bias, duals.take)
-    return Certificate(
-        point, Bound(duals.bound(as_rows_of_outputs(weight, bias, objective.sample_weight_tensor.dtype)))
-    )
+    duals, x = _Duals(objective), as_rows_of_outputs(weight, bias, objective.sample_weight_tensor.dtype)
+    return Certificate(summarised(objective, weight, bias, duals.take), Bound(duals.bound(x)))
 
 
 class _BySign:
@@ -93,23 +84,15 @@ class _ByClass:
 
 
 class _Duals:
-    def __init__(self, objective: Objective, precision: torch.dtype) -> None:
+    def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._reader = reader = ChunkReader(objective, objective.sample_weight_tensor.dtype)
-        self._precision = precision
-        size = objective.num_examples * objective.num_outputs * precision.itemsize
-        self._kept: list[Tensor] | None = (
-            [] if size <= min(_SHARE_OF_MEMORY * objective.chunk_bytes, _MOST_KEPT) else None
-        )
         labels = objective.coded_targets.labels if objective.loss.couples_outputs else None
         self._balance = _BySign(reader) if labels is None else _ByClass(reader, labels)
 
     def take(self, span: slice, block: Block, derivative: Tensor) -> None:
-        rounded = derivative.to(self._precision)
-        if self._kept is not None:
-            self._kept.append(rounded)
         if self._objective.fit_intercept:
-            duals = self._feasible(span, rounded)
+            duals = self._balance.feasible(span, derivative.neg_())
             self._balance.count(span, duals * self._objective.sample_weight_tensor[span, None], duals)
 
     def bound(self, x: Tensor) -> float:
@@ -117,13 +100,12 @@ class _Duals:
         factors = self._balance.finish() if objective.fit_intercept else None
         predict, moments = reader.predictor(x), torch.zeros_like(x)
         by_example = x.new_empty(2, objective.num_examples)
-        for place, (span, block) in enumerate(reader.blocks()):
-            derivative = reader.terms(span, predict(block))[1] if self._kept is None else self._kept[place]
-            duals = self._feasible(span, derivative.to(self._precision))
+        for span, block in reader.blocks():
+            duals = self._balance.feasible(span, reader.terms(span, predict(block))[1].neg_())
             if factors is not None:
                 duals *= factors(span, duals)
             by_example[0, span] = reader.formulas.conjugate(duals, reader.targets(span)).sum(1)
-            by_example[1, span] = duals.abs().sum(1)
+            by_example[1, span] = torch.linalg.vector_norm(duals, 1, dim=1)
             reader.add_moments(moments, span, block, duals)
         moments = reader.completed(moments)
         sums = objective.ranks.sum((by_example * objective.sample_weight_tensor).sum(1))
@@ -135,6 +117,3 @@ class _Duals:
         # The conjugate is convex, and at 0 it is at most minus the floor.
         height = -conjugate if scale == 1 else -scale * conjugate + (1 - scale) * objective.floor
         return at_least_floor(objective, height - objective.penalty.conjugate(scale * correlation))
-
-    def _feasible(self, span: slice, derivative: Tensor) -> Tensor:
-        return self._balance.feasible(span, derivative.to(self._reader.dtype, copy=True).neg_())

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_erm_kernels.cpu import softmax
+
 from .._support import _arrays
 from .._support._arrays import Values
 from ..data._blocks import Block, Span, spans_of
@@ -61,7 +63,7 @@ class ChunkReader:
             yield span, self.objective.data.block(span, self.dtype)
 
     def predictor(self, x: Tensor) -> Callable[[Block], Tensor]:
-        weight = x[:, :-1].T.contiguous() if self.objective.data.is_sparse else x[:, :-1].T
+        weight = x[:, :-1].T.contiguous() if self.objective.data.is_sparse or x.is_cpu else x[:, :-1].T
         bias = x[:, -1].contiguous()
         return lambda block: block.times(weight).add_(bias)
 
@@ -69,12 +71,18 @@ class ChunkReader:
         return self.objective.coded_targets.rows(span, self.dtype)
 
     def terms(self, span: Span, predictions: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the losses, in columns that sum to each example's, and their derivatives."""
+        """Return the losses, in columns that sum to each example's, and their derivatives.
+
+        A softmax may write over the predictions.
+        """
         labels, negligible = self.objective.coded_targets.labels, _NEGLIGIBLE[self.dtype]
         if (counted := self.objective.counted) is not None:
             predictions = predictions * counted[span].to(predictions)
         if (offset := self.objective.offset) is not None:
             predictions = predictions + offset[span].to(predictions)
+        if labels is not None and is_softmax(self.objective) and predictions.is_cpu:
+            derivatives = predictions.contiguous()
+            return softmax.to_derivatives(derivatives, labels[span], negligible)[:, None], derivatives
         if labels is not None and is_softmax(self.objective):
             own, logs = labels[span][:, None], predictions.log_softmax(1)
             of_label = logs.gather(1, own)
@@ -107,7 +115,7 @@ def evaluated(objective: Objective, weight: Values, bias: Values) -> Evaluation:
 
 
 def summarised(objective: Objective, weight: Values, bias: Values, visit: Visitor | None = None) -> Summary:
-    """Work the objective out in one chunked pass. ``visit`` sees each chunk with its derivatives."""
+    """Work the objective out in one chunked pass. ``visit`` gets each chunk, and may change its derivatives."""
     weight, bias = objective.own_start(Start(weight, bias))
     reader, sample_weight = ChunkReader(objective, objective.sample_weight_tensor.dtype), objective.sample_weight_tensor
     x = as_rows_of_outputs(weight, bias, reader.dtype)
@@ -115,11 +123,13 @@ def summarised(objective: Objective, weight: Values, bias: Values, visit: Visito
     by_example, few = sample_weight.new_empty(3, len(sample_weight)), []
     for span, block in reader.blocks():
         predictions = predict(block)
+        some = slice(-span.start % every, None, every)
+        by_example[1, span] = torch.linalg.vector_norm(predictions, dim=1).square_()
+        of_some = predictions[some].clone()
         losses, derivative = reader.terms(span, predictions)
         by_example[0, span] = losses.sum(1)
-        by_example[1, span] = torch.linalg.vector_norm(predictions, dim=1).square_()
         by_example[2, span] = torch.linalg.vector_norm(derivative, dim=1).square_()
-        few.append([part[-span.start % every :: every].clone() for part in (predictions, derivative)])
+        few.append((of_some, derivative[some].clone()))
         if visit is not None:
             visit(span, block, derivative)
     part = _part_of_scores(reader, every, *map(torch.cat, zip(*few, strict=True)))
@@ -136,7 +146,7 @@ def _part_of_scores(reader: ChunkReader, every: int, predictions: Tensor, deriva
     sample_weight = objective.sample_weight_tensor[span]
     total = objective.ranks.sum(torch.cat([sample_weight @ predictions, sample_weight.sum(0, keepdim=True)]))
     mean = total[:-1] / total[-1].clamp(min=1e-30) * objective.fit_intercept
-    at_mean = reader.terms(span, mean.expand_as(predictions))[1]
+    at_mean = reader.terms(span, mean.repeat(len(predictions), 1))[1]
     return torch.stack([sample_weight @ ((derivative - at_mean) * (predictions - mean)).sum(1), sample_weight.sum()])
 
 

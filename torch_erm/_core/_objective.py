@@ -295,7 +295,7 @@ class Objective:
         """Return the bias to start from."""
         if not self.fit_intercept:
             return self.zeros(self.num_outputs)
-        constant = self.own(self.loss.best_constant(_arrays.as_tensor(_arrays.copy(self._mean_target))))
+        constant = self.own(self.loss.best_constant(_arrays.as_tensor(_arrays.copy(self.mean_target))))
         if self.offset is None:
             return constant
         offset = self.own(self.offset)
@@ -313,7 +313,7 @@ class Objective:
         return float(self.mean(abs(self.targets - self.best_constant())).mean()) or self.target_size or 1.0
 
     @functools.cached_property
-    def _mean_target(self) -> Values:
+    def mean_target(self) -> Values:
         coded = self.coded_targets
         if coded.labels is not None:
             shares = np.bincount(_arrays.to_host(coded.labels), self.host_sample_weight, coded.num_outputs)

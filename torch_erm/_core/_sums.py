@@ -9,6 +9,7 @@ import torch
 
 from torch_erm_kernels.cpu import tiles
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE, add_upper_product, mirror_upper
+from torch_erm_kernels.cpu.products import add_product
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
@@ -99,7 +100,7 @@ def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> 
         if objective.is_weighted:
             block, targets = block * own[:, None], targets * own[:, None]
         add_upper_product(upper, block)
-        cross += block.T @ targets
+        add_product(cross, block.T, targets)
         means += own @ block
         levels += own @ targets
         squares += torch.from_numpy(np.einsum("jc,jc->c", targets.numpy(), targets.numpy()))

@@ -107,6 +107,9 @@ class Method:
         """Work the objective out from the data, in the cheapest way that this method has."""
         return evaluated(self.objective, *start)
 
+    def learn_from(self, earlier: Method) -> None:
+        """Take over what still holds from the method that has solved a path's last penalty, such as its metric."""
+
     def metrics(self) -> Metrics:
         """Return what a logger records beside the objective and the gap."""
         return {"step_size": 1.0}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_erm_kernels import Backend, Matrix
+from torch_erm_kernels.cpu.products import add_product, product
 from torch_erm_kernels.reference.linear import entries_of
 
 # A run of rows, or their numbers.
@@ -26,11 +27,15 @@ class DenseBlock(NamedTuple):
     rows: Tensor
 
     def times(self, weight: Tensor) -> Tensor:
-        return self.rows @ weight
+        return product(self.rows, weight)
 
     def add_transposed_times(self, total: Tensor, coefficients: Tensor) -> None:
         """Add ``coefficientsᵀ @ rows`` to ``total``, which is outputs × features."""
-        total.addmm_(coefficients.T, self.rows)
+        if total.is_cpu and len(total) < total.shape[1]:
+            # The product copies its right factor, which should be the narrower.
+            total += product(self.rows.T, coefficients).T
+        else:
+            add_product(total, coefficients.T, self.rows)
 
     def squared(self) -> DenseBlock:
         return DenseBlock(self.rows.square())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..losses._base import is_compiled
 from ._base import BaseOptimizer
 from ._dfsdca import DFSDCA
 from ._sdca import SDCA
+from ._sdca_momentum import Momentum
 from ._sdca_rate import is_sdca_too_slow
 
 
@@ -79,6 +81,8 @@ class DualEpochs(Epochs):
     def __init__(self, optimizer: SDCA, start: Start | None, fallback_epochs: float) -> None:
         super().__init__(optimizer)
         self._fallback_epochs = fallback_epochs
+        # With a sampler, the method is the thesis's as it stands.
+        self._momentum = Momentum() if optimizer.sampler is None else None
         optimizer._run_whole_epochs()
         if start is not None:
             duals, slope = implied_duals(self.objective, self.objective.evaluate(*start))
@@ -86,8 +90,22 @@ class DualEpochs(Epochs):
             memory.duals.copy_(as_tensor(duals))
             memory.anchor.copy_(as_tensor(slope) / self.objective.penalty.strong_convexity)
             memory.bias.copy_(as_tensor(start.bias))
-            optimizer._clear_cache()
-            self._binding.write(optimizer._weight(), memory.bias)
+            optimizer._take_moved_state()
+
+    def advance(self) -> None:
+        super().advance()
+        if self._momentum is not None and self._momentum.extrapolate(self.objective, self._optimizer._state()):
+            self._optimizer._take_moved_state()
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | (
+            {} if self._momentum is None else {"momentum": dataclasses.asdict(self._momentum)}
+        )
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        if self._momentum is not None and "momentum" in state:
+            self._momentum = Momentum(**state["momentum"])
 
     def estimate(self) -> Estimate:
         objective, point = self.objective, _detached(self._optimizer._own_point())

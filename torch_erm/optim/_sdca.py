@@ -380,6 +380,11 @@ class SDCA(BaseOptimizer):
         if self.sampler is None:
             self._layout = fastest_layout(self._bound().problem)
 
+    def _take_moved_state(self) -> None:
+        """Take the caller's word that it has moved the duals within their domain, and the anchor with them."""
+        self._clear_cache()
+        self._bound().write(self._weight(), self._memory.bias)
+
     def _own_duals(self) -> Values:
         return self._bound().objective.own(self.duals)
 

@@ -58,14 +58,26 @@ _NEWTON_METHODS: dict[str, _Constructor] = {
 
 
 def build(
-    name: str, plan: Plan, problem: Problem, objective: Objective, settings: Settings, start: Start | None
+    name: str,
+    plan: Plan,
+    problem: Problem,
+    objective: Objective,
+    earlier: Method | None,
+    settings: Settings,
+    start: Start | None,
 ) -> Method:
-    """Build any method but a path method. ``objective`` is the problem's after presolve."""
+    """Build any method but a path method. ``objective`` is the problem's after presolve.
+
+    ``earlier`` has solved the penalty before this one on a path.
+    """
     if name in OPTIMIZERS:
         return _optimizer(name, plan, restated(problem, objective), settings, start, start or objective.cold_start())
     if name in CHUNKED_METHODS:
         objective = objective.replace(chunk_bytes=plan.chunk_bytes)
-    return _NEWTON_METHODS[name](objective, start or objective.cold_start(), settings.tol, settings.fixed_seed)
+    method = _NEWTON_METHODS[name](objective, start or objective.cold_start(), settings.tol, settings.fixed_seed)
+    if earlier is not None:
+        method.learn_from(earlier)
+    return method
 
 
 def _optimizer(name: str, plan: Plan, problem: Problem, settings: Settings, warm: Start | None, start: Start) -> Method:

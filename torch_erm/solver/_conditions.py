@@ -165,7 +165,6 @@ _EPOCHS_FOR_A_PASS = 3
 _MOST_EXPECTED_EPOCHS = 25
 # On tiny data, SDCA solves the hinge sooner only without an intercept, and with ‖x‖² / (λ n) below this.
 _HARD_HINGE = 30
-_MOST_CLASSES_IN_THE_DUAL = 64
 
 
 def sdca_is_quicker(facts: Facts) -> bool:
@@ -214,9 +213,8 @@ def _interior_point_is_quicker(facts: Facts) -> bool:
 
 
 def _is_wide_text(facts: Facts) -> bool:
-    """Whether the weights outnumber the dual values, with too few classes for a sample of pairs to gain more."""
-    is_wide = facts.uses_numba and facts.is_sparse and facts.ranks == 1 and facts.features > facts.rows / 2
-    return is_wide and facts.outputs <= _MOST_CLASSES_IN_THE_DUAL
+    """Whether the weights outnumber the dual values."""
+    return facts.uses_numba and facts.is_sparse and facts.ranks == 1 and facts.features > facts.rows / 2
 
 
 # Chunked methods.

@@ -13,6 +13,7 @@ from .._core._objective import Objective, Start
 from .._core._penalties import ElasticNet, Penalty
 from .._core._problem import Problem, objective_of, restated
 from .._core._unpenalised import is_underdetermined
+from .._methods._interface import Method
 from .._methods._path_method import OnePenalty, PathMethod
 from .._methods.direct._row_space import ReducedSolution
 from ..losses._base import convex_stand_in
@@ -67,7 +68,7 @@ class PathSolver:
         if name in PATH_METHODS:
             path = self._path_methods.build(name, objective, penalties, counts)
         trail: list[Solved] = []
-        failures = 0
+        failures, earlier = 0, None
         for place, penalty in enumerate(penalties):
             # Each objective is made from the last, and so inherits what that has worked out.
             objective = objective.replace(penalty=penalty)
@@ -75,8 +76,9 @@ class PathSolver:
                 driver = self._by_path_method(name, path, place, objective, None if place else start)
                 failures = failures + 1 if driver.has_handed_over else 0
             else:
-                driver = self._by_own_plan(objective, trail, start)
+                driver = self._by_own_plan(objective, trail, start, earlier)
             trail = [*trail[-1:], Solved(penalty, driver.incumbent.best)]
+            earlier = driver.method
             yield driver
 
     def _by_path_method(
@@ -89,7 +91,9 @@ class PathSolver:
 
         return self._run(stages(), objective, start, ())
 
-    def _by_own_plan(self, objective: Objective, trail: list[Solved], start: Start | None) -> Driver:
+    def _by_own_plan(
+        self, objective: Objective, trail: list[Solved], start: Start | None, earlier: Method | None
+    ) -> Driver:
         own = self._plan_for(objective, self.settings.method)
         if trail:
             start = extrapolated_start(objective.replace(chunk_bytes=own.chunk_bytes), trail[0], trail[-1])
@@ -105,7 +109,7 @@ class PathSolver:
             }
             start = starts[own.start](objective, self.settings.fixed_seed)
             route = () if start is None else (own.start,)
-        return self._run(self._stages(own, objective), objective, start, route)
+        return self._run(self._stages(own, objective, earlier), objective, start, route)
 
     def _plan_for(self, objective: Objective, method: str) -> Plan:
         """Plan for one penalty alone, now that presolve and a fold's weights have set the rows' norms."""
@@ -119,9 +123,9 @@ class PathSolver:
         )
         return plan(facts)
 
-    def _stages(self, own: Plan, objective: Objective) -> Iterator[Stage]:
+    def _stages(self, own: Plan, objective: Objective, earlier: Method | None = None) -> Iterator[Stage]:
         for name in own.methods:
-            builder = functools.partial(build, name, own, self._problem, objective)
+            builder = functools.partial(build, name, own, self._problem, objective, earlier)
             yield Stage(name, _family(name), builder)
 
     def _run(

@@ -91,6 +91,9 @@ def extrapolated_start(objective: Objective, far: Solved, near: Solved) -> Start
     weight, bias = (new + length * (new - old) for old, new in zip(before, last, strict=True))
     if not objective.penalty.is_quadratic:
         weight = objective.penalty.clipped(weight * (weight * last.weight > 0))
+    if objective.chunk_bytes:
+        # The test would cost a pass in full precision, which is more than a poor start does.
+        return Start(weight, bias)
     at_last = near.best.objective + objective.penalty.value(last.weight) - near.penalty.value(last.weight)
     return Start(weight, bias) if evaluated(objective, weight, bias).objective < at_last else last
 

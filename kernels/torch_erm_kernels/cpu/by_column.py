@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..interface import Array
-from .jit import kernel
+from .jit import kernel, threaded_kernel
 from .lasso import within
 from .rows import Rows, centred, column, row_add, row_dot, shrink, unsigned
 
@@ -33,7 +33,7 @@ def copy_sparse(X: Rows, is_wanted: Array, cursors: Array, values: Array, rows: 
                 rows[at] = j
 
 
-@kernel
+@threaded_kernel
 def copy_dense(X: Rows, features: Array, out: Array, start: int, stop: int) -> None:
     values, _, indptr, centres = X
     for first in range(start, stop, _TILE):
@@ -43,20 +43,20 @@ def copy_dense(X: Rows, features: Array, out: Array, start: int, stop: int) -> N
                 out[place, j] = centred(values[indptr[j] + i], centres, i)
 
 
-@kernel
+@threaded_kernel
 def combine(columns: Rows, slots: Array, x: Array, out: Array, start: int, stop: int) -> None:
     for place in range(start, stop):
         if x[place] != 0:
             row_add(columns, slots[place], x[place], out)
 
 
-@kernel
+@threaded_kernel
 def correlate(columns: Rows, slots: Array, vector: Array, out: Array, start: int, stop: int) -> None:
     for place in range(start, stop):
         out[place] = row_dot(columns, slots[place], vector, None)
 
 
-@kernel
+@threaded_kernel
 def moments(columns: Rows, slots: Array, weights: Array, out: Array, start: int, stop: int) -> None:
     """Write each column's weighted sum, and below it the weighted sum of its squares."""
     values, indices, indptr, _ = columns

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..interface import Array
-from .jit import as_kernel, helper, kernel
+from .jit import as_kernel, helper, kernel, threaded_kernel, use_widest_vectors
 from .rows import unsigned
 
 
@@ -61,16 +61,25 @@ def factor_in_place(matrix: Array) -> bool:
 
 @helper
 def substitute(upper: Array, x: Array) -> None:
+    use_widest_vectors()
     size = len(x)
     for i in range(size):
         x[i] = known = x[i] / upper[i, i]
         for other in range(unsigned(i + 1), unsigned(size)):
             x[other] -= known * upper[i, other]
     for i in range(size - 1, -1, -1):
-        total = 0.0
+        rest = x[i]
         for other in range(unsigned(i + 1), unsigned(size)):
-            total += upper[i, other] * x[other]
-        x[i] = (x[i] - total) / upper[i, i]
+            rest -= upper[i, other] * x[other]
+        x[i] = rest / upper[i, i]
+
+
+@threaded_kernel
+def cholesky_solve_each(uppers: Array, vectors: Array, start: int, stop: int) -> None:
+    """Solve for each of these vectors in place, with a factor of its own."""
+    use_widest_vectors()
+    for place in range(start, stop):
+        substitute(uppers[place], vectors[place])
 
 
 _dot = as_kernel(flat_dot)

@@ -18,9 +18,10 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _EXP_PAIRS = tuple(zip(_EXP_SERIES[:-2:2], _EXP_SERIES[1:-2:2], strict=True))
 _ATANH_PAIRS = tuple((2 / power, 2 / (power - 2)) for power in range(21, 2, -4))
 _SINGLE_ROUNDER = np.float32(1.5 * 2.0**23)
-_SINGLE_LOG_2 = np.float32(math.log(2))
+_SINGLE_LOG_2_HIGH = np.float32(math.ldexp(round(math.ldexp(math.log(2), 12)), -12))
+_SINGLE_LOG_2_LOW = np.float32(math.log(2) - float(_SINGLE_LOG_2_HIGH))
 _SINGLE_TWOS_FOR_ONE = np.float32(1 / math.log(2))
-_ROUGH_SERIES = tuple(map(np.float32, _EXP_SERIES[-6:]))
+_SINGLE_SERIES = tuple(map(np.float32, _EXP_SERIES[-8:]))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
@@ -41,11 +42,12 @@ def bounded_exp(x: float) -> float:
 
 
 @ordered_helper
-def rough_exp(x: Any) -> Any:
-    """Return ``exp(x)`` in float32 to five digits, for ``|x| <= 80``."""
+def single_exp(x: Any) -> Any:
+    """Return ``exp(x)`` in float32 to about one unit in the last place, for ``|x| <= 80``."""
     shifted = np.float32(x * _SINGLE_TWOS_FOR_ONE + _SINGLE_ROUNDER)
-    rest, series = x - (shifted - _SINGLE_ROUNDER) * _SINGLE_LOG_2, np.float32(0)
-    for coefficient in _ROUGH_SERIES:
+    twos, series = shifted - _SINGLE_ROUNDER, np.float32(0)
+    rest = (x - twos * _SINGLE_LOG_2_HIGH) - twos * _SINGLE_LOG_2_LOW
+    for coefficient in _SINGLE_SERIES:
         series = series * rest + coefficient
     return series * np.int32((shifted.view(np.int32) + 127) << 23).view(np.float32)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..interface import Array, Examples, LossTerms
 from ..reference import losses as reference
 from .elementary import bounded_exp, log_of_one_plus
-from .jit import helper, kernel, use_widest_vectors
+from .jit import helper, kernel, threaded_kernel, use_widest_vectors
 from .losses import (
     CAUCHY,
     LOGISTIC,
@@ -95,30 +95,30 @@ def _loss_loop(terms: Any, loss: Loss, arrays: Arrays, k: int, start: int, stop:
     return total
 
 
-@kernel
+@threaded_kernel
 def _logistic_losses(loss: Loss, arrays: Arrays, outputs: int | None, start: int, stop: int) -> float:
     use_widest_vectors()
     return _loss_loop(logistic_terms, loss, arrays, count_of(outputs), start, stop)
 
 
-@kernel
+@threaded_kernel
 def _poisson_losses(loss: Loss, arrays: Arrays, outputs: int | None, start: int, stop: int) -> float:
     use_widest_vectors()
     return _loss_loop(poisson_terms, loss, arrays, count_of(outputs), start, stop)
 
 
-@kernel
+@threaded_kernel
 def _piecewise_losses(loss: Loss, arrays: Arrays, outputs: int | None, start: int, stop: int) -> float:
     use_widest_vectors()
     return _loss_loop(piecewise_terms, loss, arrays, count_of(outputs), start, stop)
 
 
-@kernel
+@threaded_kernel
 def _non_convex_losses(loss: Loss, arrays: Arrays, outputs: int | None, start: int, stop: int) -> float:
     return _loss_loop(non_convex_terms, loss, arrays, count_of(outputs), start, stop)
 
 
-@kernel
+@threaded_kernel
 def _softmax_losses(loss: Loss, arrays: Arrays, outputs: int | None, start: int, stop: int) -> float:
     use_widest_vectors()
     y, sample_weight, z, slopes = arrays
@@ -162,19 +162,19 @@ def _conjugate_loop(conjugate: Any, loss: Loss, data: DualData, k: int, start: i
     return total
 
 
-@kernel
+@threaded_kernel
 def _logistic_conjugates(loss: Loss, data: DualData, outputs: int | None, start: int, stop: int) -> float:
     use_widest_vectors()
     return _conjugate_loop(logistic_conjugate, loss, data, count_of(outputs), start, stop)
 
 
-@kernel
+@threaded_kernel
 def _poisson_conjugates(loss: Loss, data: DualData, outputs: int | None, start: int, stop: int) -> float:
     use_widest_vectors()
     return _conjugate_loop(poisson_conjugate, loss, data, count_of(outputs), start, stop)
 
 
-@kernel
+@threaded_kernel
 def _piecewise_conjugates(loss: Loss, data: DualData, outputs: int | None, start: int, stop: int) -> float:
     return _conjugate_loop(piecewise_conjugate, loss, data, count_of(outputs), start, stop)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,15 +9,13 @@ from torch import Tensor
 from ..interface import Array
 from . import tiles
 from .jit import kernel
+from .products import add_product
 from .rows import Rows, centred, column, prefetch_ahead, unsigned
 from .threads import sum_in_threads
 
 # BLAS does this many multiply-adds in the time that a sparse loop takes for one.
 BLAS_ADVANTAGE = 30
 _BLOCK = 1 << 17
-# A product runs slowly on fewer columns.
-_PANEL = 96
-_MOST_PANELS = 6
 _WORK_FOR_A_CALL = 2e8
 
 
@@ -29,11 +25,8 @@ def gram_row_cost(width: int, mean_squared_length: float) -> float:
 
 
 def add_upper_product(total: Tensor, block: Tensor) -> None:
-    """Add ``blockᵀ block`` to the upper triangle of ``total``, and anything below. Torch has no symmetric product."""
-    width = len(total)
-    panels = min(max(width // _PANEL, 1), _MOST_PANELS)
-    for first, last in itertools.pairwise(width * panel // panels for panel in range(panels + 1)):
-        total[first:last, first:].addmm_(block[:, first:last].T, block[:, first:])
+    """Add ``blockᵀ block`` to the upper triangle of ``total``, and anything below."""
+    add_product(total, block.T, block, upper=True)
 
 
 def dense_rows(X: Rows, width: int) -> Array:

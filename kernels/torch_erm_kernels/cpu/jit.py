@@ -1,13 +1,15 @@
-"""How kernels are compiled. ``cache`` and ``compiler`` use private parts of Numba, and either can be done without."""
+"""How kernels are compiled. ``cache``, ``compiler`` and ``teams`` use private parts of Numba, and are optional."""
 
 from __future__ import annotations
 
 import contextlib
 import importlib
+import types
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -25,7 +27,7 @@ def _optional(name: str) -> Any:
     return None
 
 
-_cache, _compiler = _optional("cache"), _optional("compiler")
+_cache, _compiler, _teams = _optional("cache"), _optional("compiler"), _optional("teams")
 _uncached: list[str] = []
 
 
@@ -96,6 +98,67 @@ def ordered_helper(function: Function) -> Function:
 def as_kernel(inlined: Function) -> Function:
     """Compile a ``helper`` for Python to call too."""
     return kernel(cast(Any, inlined).py_func)  # type: ignore[no-any-return]
+
+
+class Job(NamedTuple):
+    """So many ``items`` from ``first`` on, in ``parts`` runs for a team of ``threads``.
+
+    Attributes:
+        start, end: The addresses of OpenMP's functions that do so to a team.
+        spares, spare_bytes: Where each part after the first has its own copy of the last argument, if it has one.
+    """
+
+    start: int = 0
+    end: int = 0
+    threads: int = 1
+    parts: int = 1
+    first: int = 0
+    items: int = 0
+    spares: int = 0
+    spare_bytes: int = 0
+
+
+class ThreadedKernel:
+    """A kernel whose last arguments are ``start`` and ``stop``. It returns a float or nothing, and ``threads`` can
+    share it out without Python."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._plain = kernel(function)
+        self._of_a_team = None
+        if _teams is not None:
+            # Numba cannot cache a closure over a kernel, so the entry finds its own among its globals.
+            names = {"__name__": function.__module__, "_run_parts": _teams.run_parts, "_body": helper(function)}
+            entry = types.FunctionType(_entry.__code__, names, function.__name__)
+            entry.__qualname__ = f"{function.__module__.rpartition('.')[2]}_{function.__name__}"
+            self._of_a_team = kernel(entry)
+
+    def __call__(self, *arguments: Any) -> float:
+        start, stop = int(arguments[-2]), int(arguments[-1])
+        results = self.run(Job(first=start, items=stop - start), arguments[:-2])
+        return self._plain(*arguments) if results is None else results[0]
+
+    def run(self, job: Job, arguments: tuple[Any, ...]) -> list[float] | None:
+        """Return each part's result, or ``None`` if this Numba cannot compile a team's entry."""
+        if self._of_a_team is None:
+            return None
+        results = np.zeros(job.parts)
+        try:
+            failures = self._of_a_team(tuple(job), results, *arguments)
+        except Exception:
+            # Only compiling can raise. An error in the kernel itself comes up again from the plain one.
+            self._of_a_team = None
+            return None
+        if failures:
+            raise IndexError(f"{self._plain.__name__} has read or written out of bounds.")
+        return results.tolist()
+
+
+def threaded_kernel(function: Function) -> Function:
+    return cast(Function, ThreadedKernel(function))
+
+
+def _entry(job: tuple[int, ...], results: Any, *arguments: Any) -> Any:
+    return _run_parts(_body, job, results, arguments)  # type: ignore[name-defined]  # noqa: F821
 
 
 def _emit_prefetch(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> None:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from . import lanes
-from .jit import kernel
+from .jit import kernel, threaded_kernel
+from .products import add_product, product
 from .rows import (
     Rows,
     as_rows,
@@ -23,12 +23,12 @@ from .rows import (
     scatter_row,
 )
 from .threads import in_threads, sum_in_threads
-from .vectors import LANES
+from .vectors import BYTES_IN_A_LINE, aligned_zeros, padded
 
-# Dense rows meet several outputs in BLAS, this many entries at a time, so a change of precision copies little.
+# Dense rows meet several outputs in a matrix product, so many entries at a time if they have to be converted.
 _DENSE_BLOCK = 1 << 18
-# Below this many multiply-adds, calling BLAS takes longer than our own loop.
-_WORK_FOR_BLAS = 30_000
+# Below this many multiply-adds, setting that up takes longer than a plain loop.
+_WORK_FOR_TILES = 30_000
 # From this many sparse entries, a few outputs are padded to fill a vector.
 _WORK_FOR_LANES = 100_000
 # With so many entries for each column, sums of their own, as threads need, cost little.
@@ -54,11 +54,12 @@ def add_scatter(matrix: Matrix, coefficients: Tensor, out: Tensor) -> None:
 def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
     """``gather`` on arrays."""
     count, k = len(X[2]) - 1 if index is None else len(index), weight.shape[1]
-    if _suits_lanes(X, len(weight), weight, index):
-        return lanes.times(X, weight)
-    if _suits_blas(X, k, index):
+    if _pays_to_pad(X, len(weight), weight, index):
+        return np.ascontiguousarray(times(X, padded(weight))[:, :k])
+    if _suits_tiles(X, k, index):
         right = torch.from_numpy(weight)
-        return torch.cat([_read(X, block, right.dtype) @ right for block in _dense_blocks(X, right.dtype)]).numpy()
+        parts = [product(_read(X, block, right.dtype), right) for block in _dense_blocks(X, right.dtype)]
+        return (torch.cat(parts) if len(parts) > 1 else parts[0]).numpy()
     out = np.zeros((count, k), dtype=weight.dtype)
     task = functools.partial(_gather, X, index, weight.reshape(-1), outputs_of(weight), out.reshape(-1))
     in_threads(task, count, _work(X, count, k))
@@ -68,17 +69,18 @@ def times(X: Rows, weight: Array, index: Array | None = None) -> Array:
 def transposed_times(X: Rows, width: int, coefficients: Array, index: Array | None = None) -> Array:
     """``scatter`` on arrays."""
     count, k = coefficients.shape
-    if _suits_lanes(X, width, coefficients, index):
-        return lanes.transposed_times(X, width, coefficients)
-    if _suits_blas(X, k, index):
+    if _pays_to_pad(X, width, coefficients, index):
+        return np.ascontiguousarray(transposed_times(X, width, padded(coefficients))[:, :k])
+    if _suits_tiles(X, k, index):
         left = torch.from_numpy(coefficients)
         blocks = _dense_blocks(X, left.dtype)
-        total = left.new_zeros(k, width)
+        sums = left.new_zeros(width, k)
         for block, part in zip(blocks, left.split(len(blocks[0])), strict=True):
-            total.addmm_(part.T, _read(X, block, part.dtype))
-        return total.T.contiguous().numpy()
+            add_product(sums, _read(X, block, part.dtype).T, part)
+        return sums.numpy()
     add = functools.partial(_scatter, X, index, coefficients.reshape(-1), outputs_of(coefficients))
-    return sum_in_threads(add, np.zeros(width * k, coefficients.dtype), count, _work(X, count, k)).reshape(width, k)
+    total = aligned_zeros(width * k, dtype=coefficients.dtype)
+    return sum_in_threads(add, total, count, _work(X, count, k)).reshape(width, k)
 
 
 def take_rows(matrix: Matrix, index: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -94,13 +96,13 @@ def _work(X: Rows, rows: int, outputs: int) -> float:
     return len(X[0]) * rows / max(len(X[2]) - 1, 1) * outputs
 
 
-def _suits_lanes(X: Rows, width: int, factor: Array, index: Array | None) -> bool:
-    is_few = 2 < factor.shape[1] <= LANES and factor.dtype == np.float64 and index is None
+def _pays_to_pad(X: Rows, width: int, factor: Array, index: Array | None) -> bool:
+    is_few = 2 < factor.shape[1] < BYTES_IN_A_LINE // factor.itemsize and index is None
     return is_few and X[1] is not None and len(X[0]) > max(_WORK_FOR_LANES, 4 * width)
 
 
-def _suits_blas(X: Rows, outputs: int, index: Array | None) -> bool:
-    return X[1] is None and index is None and outputs > 1 and len(X[0]) * outputs > _WORK_FOR_BLAS
+def _suits_tiles(X: Rows, outputs: int, index: Array | None) -> bool:
+    return X[1] is None and index is None and outputs > 1 and len(X[0]) * outputs > _WORK_FOR_TILES
 
 
 def _read(X: Rows, block: Tensor, dtype: torch.dtype) -> Tensor:
@@ -117,7 +119,7 @@ def _dense_blocks(X: Rows, dtype: torch.dtype) -> tuple[Tensor, ...]:
     return tuple(dense.split(max(1, _DENSE_BLOCK // dense.shape[1])))
 
 
-@kernel
+@threaded_kernel
 def _gather(
     X: Rows, index: Array | None, weight: Array, outputs: int | None, out: Array, start: int, stop: int
 ) -> None:
@@ -125,7 +127,7 @@ def _gather(
         gather_row(X, row_at(index, place), weight, outputs, None, 1.0, out, place * count_of(outputs))
 
 
-@kernel
+@threaded_kernel
 def _scatter(
     X: Rows, index: Array | None, coefficients: Array, outputs: int | None, out: Array, start: int, stop: int
 ) -> None:

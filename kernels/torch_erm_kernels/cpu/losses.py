@@ -6,7 +6,7 @@ import math
 
 from ..interface import Array, LossCode, LossSpec
 from .elementary import bounded_exp, log_and_inverse_of_one_plus, log_of_one_plus, log_of_positive
-from .jit import helper, ordered_helper
+from .jit import helper, ordered_helper, use_widest_vectors
 from .rows import count_of, unsigned
 
 _CODES = [int(code) for code in LossCode]
@@ -19,6 +19,9 @@ _HIGHEST_LOG_MEAN = 400.0
 _NEGLIGIBLE_COUNT = 1e-100
 # The width that stands for a kink's.
 _SHARPEST = 1e-300
+# A logit whose probability counts for nothing, and a Newton step in one that leaves an error of its square.
+_NEVER = -600.0
+_SETTLED = 2.0**-20
 
 Loss = tuple[int, float]
 
@@ -254,11 +257,16 @@ def to_derivatives(loss: Loss, z: Array, at: int, y: Array, j: int, outputs: int
 
 
 @helper
-def to_dual_steps(loss: Loss, z: Array, at: int, y: Array, a: Array, j: int, q: float, outputs: int | None) -> None:
-    """Replace example ``j``'s predictions, which start at ``z[at]``, by its new dual values."""
+def to_dual_steps(
+    loss: Loss, z: Array, at: int, y: Array, a: Array, j: int, q: float, outputs: int | None, scratch: Array
+) -> None:
+    """Replace example ``j``'s predictions, which start at ``z[at]``, by its new dual values.
+
+    ``scratch`` has 4 rows of at least k numbers.
+    """
     k = count_of(outputs)
     if outputs is not None and loss[0] == MULTINOMIAL:
-        _multinomial_step(z, at, y, a, j * k, q, k)
+        _multinomial_step(z[at : at + k], y[j * k : j * k + k], a[j * k : j * k + k], q, scratch)
         return
     for c in range(k):
         own = unsigned(j * k + c)
@@ -266,18 +274,36 @@ def to_dual_steps(loss: Loss, z: Array, at: int, y: Array, a: Array, j: int, q: 
 
 
 @helper
-def _multinomial_step(z: Array, at: int, y: Array, a: Array, first: int, q: float, k: int) -> None:
-    """Move towards the softmax as far as the entropy's strong convexity (2) vouches for."""
-    _to_log_softmax(z, at, k)
-    divergence, distance = 0.0, 0.0
-    for c in range(k):
-        old = max(y[first + c] - a[first + c], 0.0)
-        if old > 0:
-            divergence += old * (math.log(old) - z[at + c])
-        z[at + c] = old - math.exp(z[at + c])
-        distance += z[at + c] * z[at + c]
-    # The ratio is at least 1, and mere rounding when the distance is tiny.
-    ratio = max(divergence / distance, 1.0) if distance > 1e-10 else 1.0
-    length = min((ratio + 1) / (q + 2), 1.0)
-    for c in range(k):
-        z[at + c] = a[first + c] + length * z[at + c]
+def _multinomial_step(z: Array, y: Array, a: Array, q: float, scratch: Array) -> None:
+    """Solve ``log p + q (p - old) = z - shift`` and ``Σ p = 1`` by Newton's method in ``log p``, from the softmax."""
+    use_widest_vectors()
+    logs, wanted, chances, shares = scratch[0], scratch[1], scratch[2], scratch[3]
+    top, total = -math.inf, 0.0
+    for c in range(len(z)):
+        top = max(top, z[c])
+    # Spare places, which fill the last vector, are classes that never occur.
+    for c in range(len(logs)):
+        logs[c] = z[c] - top if c < len(z) else _NEVER
+        total += bounded_exp(logs[c])
+    shift = math.log(total)
+    for c in range(len(logs)):
+        logs[c] -= shift
+        wanted[c] = logs[c] + (q * max(y[c] - a[c], 0.0) if c < len(z) else 0.0)
+    shift = 0.0
+    for _ in range(100):
+        excess, slope, moves = -1.0, 0.0, 0
+        for c in range(len(logs)):
+            chances[c] = chance = bounded_exp(logs[c])
+            shares[c] = share = 1 / (1 + q * chance)
+            excess += chance * (1 + share * (wanted[c] - shift - logs[c] - q * chance))
+            slope += chance * share
+        shift += excess / slope
+        for c in range(len(logs)):
+            step = shares[c] * (wanted[c] - shift - logs[c] - q * chances[c])
+            logs[c] = min(logs[c] + step, 0.0)
+            chances[c] *= 1 + step
+            moves += abs(step) > _SETTLED
+        if not moves:
+            break
+    for c in range(len(z)):
+        z[c] = y[c] - max(chances[c], 0.0)

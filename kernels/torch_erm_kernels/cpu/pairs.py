@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..interface import Array
-from .jit import helper, kernel
+from .jit import helper, prefetch_span, threaded_kernel
 from .rows import Rows, centred, unsigned
+from .vectors import lanes_of, load_first, load_lanes, plus_product, plus_scaled, store_lanes, sum_of_lanes, zero_lanes
+
+# Dense rows are fetched so many ahead.
+_AHEAD = 2
 
 
 @helper
@@ -18,7 +22,7 @@ def _is_drawn(derivatives: Array, j: Any, c: Any, thresholds: Array, noise: Arra
     return bool(derivatives[j, c] > thresholds[j] * noise[first + c])
 
 
-@kernel
+@threaded_kernel
 def count(
     derivatives: Array, thresholds: Array, noise: Array, firsts: Array, out: Array, start: int, stop: int
 ) -> None:
@@ -30,7 +34,7 @@ def count(
         out[j] = drawn + (drawn > 0)
 
 
-@kernel
+@threaded_kernel
 def fill(
     derivatives: Array,
     thresholds: Array,
@@ -60,68 +64,80 @@ def fill(
 
 
 @helper
-def _dense_products(row: Array, x: Array, classes: Array, out: Array, p: Any, end: Any) -> None:
-    """Four pairs at a time share the loads of the row, and the wait for their sums. Spare ones repeat the last."""
-    d, one = unsigned(len(row)), unsigned(1)
-    while p < end:
-        q, r, s = min(p + one, end - one), min(p + unsigned(2), end - one), min(p + unsigned(3), end - one)
-        a, b, c, e = x[unsigned(classes[p])], x[unsigned(classes[q])], x[unsigned(classes[r])], x[unsigned(classes[s])]
-        sum_a, sum_b, sum_c, sum_e = a[d], b[d], c[d], e[d]
-        for i in range(d):
-            sum_a += row[i] * a[i]
-            sum_b += row[i] * b[i]
-            sum_c += row[i] * c[i]
-            sum_e += row[i] * e[i]
-        out[p], out[q], out[r], out[s] = sum_a, sum_b, sum_c, sum_e
-        p += unsigned(4)
+def _row_end(row: Array, whole: int, one: Array) -> Any:
+    """Return what is left of the row after its whole vectors, and the intercept's 1, which ``one`` has in its lane."""
+    return plus_scaled(load_first(row, whole, len(row) - whole), load_lanes(one, 0), 1.0)
 
 
-@helper
-def _gather_row(
-    values: Array, indices: Array | None, centres: Any, span: Any, x: Array, classes: Array, out: Array, own: Any
+@threaded_kernel
+def gather_dense(
+    rows: Array, offsets: Array, classes: Array, x: Array, one: Array, out: Array, start: int, stop: int
 ) -> None:
-    """Dense rows meet parameters that are outputs × (features + 1), and sparse rows their transpose."""
-    if indices is None:
-        _dense_products(values[span[0] : span[1]], x, classes, out, own[0], own[1])
-        return
-    for p in range(own[0], own[1]):
-        c = unsigned(classes[p])
-        total = x[len(x) - 1, c]
-        for q in range(span[0], span[1]):
-            total += centred(values[q], centres, indices[q]) * x[indices[q], c]
-        out[p] = total
-
-
-@helper
-def _add(values: Array, indices: Array | None, centres: Any, first: Any, end: Any, x: Array, c: Any, by: Any) -> None:
-    if indices is None:
-        row, own = values[first:end], x[c]
-        own[end - first] += by
-        for i in range(end - first):
-            own[i] += by * row[i]
-    else:
-        x[len(x) - 1, c] += by
-        for q in range(first, end):
-            x[indices[q], c] += by * centred(values[q], centres, indices[q])
-
-
-@kernel
-def gather(X: Rows, offsets: Array, classes: Array, x: Array, out: Array, start: int, stop: int) -> None:
-    values, indices, indptr, centres = X
+    """``x`` is outputs × (features + 1), padded to whole vectors."""
+    lanes, width = lanes_of(x), x.shape[1]
     for j in range(start, stop):
-        own = unsigned(offsets[j]), unsigned(offsets[j + 1])
-        _gather_row(values, indices, centres, (indptr[j], indptr[j + 1]), x, classes, out, own)
+        row, last = rows[j], offsets[j + 1] - 1
+        prefetch_span(rows, (j + _AHEAD) * len(row), len(row))
+        of_end = _row_end(row, width - lanes, one)
+        # Four pairs at a time share the loads of the row, and the wait for their sums. Spare ones repeat the last.
+        for p in range(offsets[j], last + 1, 4):
+            q, r, s = min(p + 1, last), min(p + 2, last), min(p + 3, last)
+            a, b, c, d = classes[p] * width, classes[q] * width, classes[r] * width, classes[s] * width
+            sum_a = sum_b = sum_c = sum_d = zero_lanes(x)
+            for i in range(0, width, lanes):
+                own = load_lanes(row, i) if i + lanes < width else of_end
+                sum_a = plus_product(sum_a, own, load_lanes(x, a + i))
+                sum_b = plus_product(sum_b, own, load_lanes(x, b + i))
+                sum_c = plus_product(sum_c, own, load_lanes(x, c + i))
+                sum_d = plus_product(sum_d, own, load_lanes(x, d + i))
+            out[p], out[q] = sum_of_lanes(sum_a), sum_of_lanes(sum_b)
+            out[r], out[s] = sum_of_lanes(sum_c), sum_of_lanes(sum_d)
 
 
-@kernel
-def scatter(X: Rows, offsets: Array, classes: Array, coefficients: Array, out: Array, start: int, stop: int) -> None:
+@threaded_kernel
+def scatter_dense(
+    rows: Array, offsets: Array, classes: Array, coefficients: Array, one: Array, out: Array, start: int, stop: int
+) -> None:
+    """``out`` is outputs × (features + 1), padded to whole vectors."""
+    lanes, width = lanes_of(out), out.shape[1]
+    for j in range(start, stop):
+        row = rows[j]
+        prefetch_span(rows, (j + _AHEAD) * len(row), len(row))
+        of_end = _row_end(row, width - lanes, one)
+        for p in range(offsets[j], offsets[j + 1]):
+            first, by = classes[p] * width, coefficients[p]
+            for i in range(0, width, lanes):
+                own = load_lanes(row, i) if i + lanes < width else of_end
+                store_lanes(out, first + i, plus_scaled(load_lanes(out, first + i), own, by))
+
+
+@threaded_kernel
+def gather_sparse(X: Rows, offsets: Array, classes: Array, x: Array, out: Array, start: int, stop: int) -> None:
+    """``x`` is (features + 1) × outputs."""
     values, indices, indptr, centres = X
     for j in range(start, stop):
         for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
-            _add(values, indices, centres, indptr[j], indptr[j + 1], out, unsigned(classes[p]), coefficients[p])
+            c = unsigned(classes[p])
+            total = x[len(x) - 1, c]
+            for q in range(indptr[j], indptr[j + 1]):
+                total += centred(values[q], centres, indices[q]) * x[indices[q], c]
+            out[p] = total
 
 
-@kernel
+@threaded_kernel
+def scatter_sparse(
+    X: Rows, offsets: Array, classes: Array, coefficients: Array, out: Array, start: int, stop: int
+) -> None:
+    values, indices, indptr, centres = X
+    for j in range(start, stop):
+        for p in range(unsigned(offsets[j]), unsigned(offsets[j + 1])):
+            c, by = unsigned(classes[p]), coefficients[p]
+            out[len(out) - 1, c] += by
+            for q in range(indptr[j], indptr[j + 1]):
+                out[indices[q], c] += by * centred(values[q], centres, indices[q])
+
+
+@threaded_kernel
 def normalise(
     offsets: Array, odds: Array, first: Array, sample_weight: Array, out: Array, start: int, stop: int
 ) -> None:
@@ -136,7 +152,7 @@ def normalise(
             out[p] = sample_weight[j] * (odds[p] - first[p])
 
 
-@kernel
+@threaded_kernel
 def curvature_along(
     offsets: Array, chances: Array, change: Array, sample_weight: Array, start: int, stop: int
 ) -> float:
@@ -155,7 +171,7 @@ def curvature_along(
     return total
 
 
-@kernel
+@threaded_kernel
 def excess(offsets: Array, first: Array, moved: Array, sample_weight: Array, start: int, stop: int) -> float:
     """Return how far the loss is above its tangent: the divergence of the ``first`` probabilities from the moved."""
     total = 0.0

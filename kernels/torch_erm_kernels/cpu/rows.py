@@ -13,7 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from ..interface import Array, Matrix
-from .jit import exact_helper, helper, ordered_helper, prefetch, prefetch_span
+from .jit import exact_helper, helper, ordered_helper, prefetch, prefetch_span, use_widest_vectors
+from .vectors import lanes_of, load_lanes, plus_scaled, store_lanes, without_first, zero_lanes
 
 Rows: TypeAlias = tuple[Array, Any, Array, Any]
 
@@ -115,12 +116,45 @@ def row_add(X: Rows, j: Any, factor: float, vector: Array) -> None:
 
 
 @helper
+def _gather_in_vectors(X: Rows, j: Any, weight: Array, k: int, scale: float, out: Array, at: int) -> None:
+    """The last vector is moved back to end with the outputs, and drops the lanes that the one before it had."""
+    use_widest_vectors()
+    values, indices, indptr, centres = X
+    start, stop, lanes = indptr[j], indptr[j + 1], lanes_of(weight)
+    for first in range(0, k, lanes):
+        # Two sums take turns, as each addition waits for the one before it.
+        c, latest, other = min(first, k - lanes), zero_lanes(weight), zero_lanes(weight)
+        for p in range(start, stop):
+            i = column(indices, start, p)
+            own = load_lanes(weight, np.int64(i) * k + c)
+            latest, other = plus_scaled(other, own, centred(values[p], centres, i)), latest
+        total = without_first(plus_scaled(latest, other, 1.0), first - c)
+        store_lanes(out, at + c, plus_scaled(load_lanes(out, at + c), total, scale))
+
+
+@helper
+def _scatter_in_vectors(X: Rows, j: Any, coefficients: Array, at: int, k: int, scale: float, out: Array) -> None:
+    use_widest_vectors()
+    values, indices, indptr, centres = X
+    start, stop, lanes = indptr[j], indptr[j + 1], lanes_of(out)
+    for first in range(0, k, lanes):
+        c = min(first, k - lanes)
+        own = plus_scaled(zero_lanes(out), without_first(load_lanes(coefficients, at + c), first - c), scale)
+        for p in range(start, stop):
+            i = column(indices, start, p)
+            place = np.int64(i) * k + c
+            store_lanes(out, place, plus_scaled(load_lanes(out, place), own, centred(values[p], centres, i)))
+
+
+@helper
 def gather_row(
     X: Rows, j: Any, weight: Array, outputs: int | None, threshold: float | None, scale: float, out: Array, at: int
 ) -> None:
     """Add ``scale * x_j @ weight`` to the k entries of ``out`` from ``at`` on."""
     if outputs is None:
         out[unsigned(at)] += scale * row_dot(X, j, weight, threshold)
+    elif threshold is None and outputs >= lanes_of(weight):
+        _gather_in_vectors(X, j, weight, outputs, scale, out, at)
     else:
         values, indices, indptr, centres = X
         start, k = indptr[j], unsigned(outputs)
@@ -137,6 +171,8 @@ def scatter_row(X: Rows, j: Any, coefficients: Array, at: int, outputs: int | No
     if outputs is None:
         if coefficients[unsigned(at)] != 0:
             row_add(X, j, scale * coefficients[unsigned(at)], out)
+    elif outputs >= lanes_of(out):
+        _scatter_in_vectors(X, j, coefficients, at, outputs, scale, out)
     else:
         values, indices, indptr, centres = X
         start, k = indptr[j], unsigned(outputs)

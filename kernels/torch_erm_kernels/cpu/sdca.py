@@ -24,6 +24,7 @@ from .rows import (
 )
 from .scheduling import batch_scratch, calls_for, short_runs
 from .threads import in_threads
+from .vectors import padded
 
 # Threads that meet more often need fewer epochs, but between meetings each should see this many entries per weight.
 _ENTRIES_FOR_A_WEIGHT = 30
@@ -34,7 +35,8 @@ def sdca_steps(examples: Examples, batches: Batches, state: SdcaState, settings:
     matrix, targets, sample_weight, loss = examples
     batches = batches.without_repeats()
     data = as_rows(matrix), flat(targets), sample_weight.numpy(), settings.curvature.numpy(), as_numbers(loss)
-    arrays = flat(state.duals), flat(state.anchor), state.bias.numpy(), batch_scratch(batches, targets.shape[1])
+    scratch = batch_scratch(batches, targets.shape[1]), padded(np.zeros((4, targets.shape[1])))
+    arrays = flat(state.duals), flat(state.anchor), state.bias.numpy(), *scratch
     numbers = float(settings.scale), float(settings.bias_scale), float(settings.damping)
     threshold = float(settings.threshold) or None
     for _, offsets in short_runs(batches, matrix, targets.shape[1]):
@@ -71,13 +73,13 @@ def _steps(
     data: tuple[Rows, Array, Array, Array, Loss],
     members: Array,
     offsets: Array,
-    arrays: tuple[Array, Array, Array, Array],
+    arrays: tuple[Array, Array, Array, Array, Array],
     numbers: tuple[float, float, float],
     threshold: float | None,
     outputs: int | None,
 ) -> None:
     X, y, sample_weight, curvature, loss = data
-    duals, anchor, bias, scratch = arrays
+    duals, anchor, bias, scratch, of_a_step = arrays
     scale, bias_scale, damping = numbers
     k, reach = count_of(outputs), prefetch_reach(X)
     for batch in range(len(offsets) - 1):
@@ -92,7 +94,7 @@ def _steps(
             for c in range(k):
                 scratch[unsigned(at + c)] = bias[c]
             gather_row(X, j, anchor, outputs, threshold, 1.0, scratch, at)
-            to_dual_steps(loss, scratch, at, y, duals, j, curvature[unsigned(j)], outputs)
+            to_dual_steps(loss, scratch, at, y, duals, j, curvature[unsigned(j)], outputs, of_a_step)
         for place in range(start, stop):
             j, at = members[unsigned(place)], (place - start) * k
             factor = scale * sample_weight[unsigned(j)]

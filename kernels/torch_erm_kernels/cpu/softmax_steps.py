@@ -1,12 +1,12 @@
-"""Implicit steps on a softmax's derivatives, in float32 and to a few digits. They serve only as a start."""
+"""Implicit steps on a softmax's derivatives, in float32. They serve only as a start."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..interface import Array
-from .elementary import rough_exp
-from .jit import kernel
+from .elementary import single_exp
+from .jit import kernel, use_widest_vectors
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
 # Smaller probabilities would bring denormal numbers into the products.
@@ -22,6 +22,7 @@ def implicit_steps(block: Array, bias: Array, index: Array, state: tuple[Array, 
     ``block`` holds those rows' products, and receives the moves times their factors, which are added to ``sums``.
     Return the sum of the curvatures, with the same factors.
     """
+    use_widest_vectors()
     last, labels, factors, stiffness = state
     total = 0.0
     for place in range(len(index)):
@@ -29,7 +30,7 @@ def implicit_steps(block: Array, bias: Array, index: Array, state: tuple[Array, 
         new, old, label, q, factor = block[place], last[j], labels[j], stiffness[j], factors[j]
         own, odds = new[label] + bias[label], _ZERO
         for c in range(len(new)):
-            new[c] = rough_exp(min(max(new[c] + bias[c] - own, -_FURTHEST), _FURTHEST))
+            new[c] = single_exp(min(max(new[c] + bias[c] - own, -_FURTHEST), _FURTHEST))
             odds += new[c]
         old[label] += _ONE
         # These give the shift of all logits with which the probabilities still sum to 1.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..interface import Array, Matrix
-from .jit import exact_kernel, helper, kernel
+from .jit import exact_kernel, helper, kernel, threaded_kernel
 from .rows import Rows, as_rows, centred, column, unsigned
 from .threads import in_threads, sum_in_threads
 
@@ -99,7 +99,7 @@ def _factor(factors: Array | None, i: int) -> float:
     return factors[i]  # type: ignore[no-any-return]
 
 
-@kernel
+@threaded_kernel
 def _row_squares(X: Rows, factors: Array | None, out: Array, start: int, stop: int) -> None:
     values, indices, indptr, centres = X
     for j in range(start, stop):
@@ -111,7 +111,7 @@ def _row_squares(X: Rows, factors: Array | None, out: Array, start: int, stop: i
         out[j] = total
 
 
-@kernel
+@threaded_kernel
 def _column_sums(X: Rows, factors: Array, squares: bool, out: Array, start: int, stop: int) -> None:
     values, indices, indptr, centres = X
     for j in range(start, stop):

@@ -21,32 +21,72 @@ import torch
 
 from .. import cgroups
 from ..interface import Array
-from .vectors import aligned_zeros
+from .jit import Job, ThreadedKernel
+from .vectors import aligned_empty, aligned_zeros
 
 Part = TypeVar("Part")
 
-# In multiply-adds. Handing work to a thread costs about a quarter of this.
-_WORK_FOR_A_THREAD = 120_000
+# In multiply-adds, what pays for a thread. Handing over through Python costs several times as much.
+_WORK_FOR_A_THREAD = 30_000
+_PRICE_OF_PYTHON = 4
 _SOFT_PAUSE = 1
 _TeamFunction = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _cpu_quota = functools.cache(cgroups.cpu_quota)
 
 
-def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> list[Part]:
-    """Run ``task(start, stop)`` over ``range(count)``, on as many of torch's threads as ``work`` pays for."""
-    if work < 2 * _WORK_FOR_A_THREAD:
-        return [task(0, count)]
-    parts = min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD), count)
-    team = min(torch.get_num_threads(), usable_cores()) if parts > 1 else 1
-    parts = min(parts, team)
-    if parts <= 1:
-        return [task(0, count)]
+def in_threads(task: Callable[..., Part], count: int, work: float, own: Array | None = None) -> list[Part]:
+    """Run ``task(start, stop)`` over ``range(count)``, on as many of torch's threads as ``work`` pays for.
+
+    With ``own``, it is ``task(own, start, stop)``, and each further thread gets an empty array of that shape.
+    """
+    parts, team = _parts_and_team(task, count, work)
+    return _run(task, count, parts, team, own, None if own is None else _spares(aligned_empty, own, parts))
+
+
+def sum_in_threads(add: Callable[[Array, int, int], None], out: Array, count: int, work: float) -> Array:
+    """Run ``add(out, start, stop)`` over ``range(count)``. A further thread adds to zeros of its own, if that pays."""
+    parts, team = _parts_and_team(add, count, work / (1 + 3 * out.size / _price(add)))
+    spares = _spares(aligned_zeros, out, parts)
+    _run(add, count, parts, team, out, spares)
+    for other in () if spares is None else spares:
+        out += other
+    return out
+
+
+def _kernel_of(task: Any) -> ThreadedKernel | None:
+    return task.func if isinstance(task, functools.partial) and isinstance(task.func, ThreadedKernel) else None
+
+
+def _price(task: Any) -> int:
+    return _WORK_FOR_A_THREAD * (1 if _kernel_of(task) else _PRICE_OF_PYTHON)
+
+
+def _parts_and_team(task: Any, count: int, work: float) -> tuple[int, int]:
+    parts = min(int(work // _price(task)), count)
+    team = min(torch.get_num_threads(), usable_cores()) if parts > 1 and torch.get_num_threads() > 1 else 1
+    return max(min(parts, team), 1), team
+
+
+def _spares(allocate: Callable[..., Array], own: Array, parts: int) -> Array | None:
+    return allocate(parts - 1, *own.shape, dtype=own.dtype) if parts > 1 else None
+
+
+def _run(task: Any, count: int, parts: int, team: int, own: Array | None, spares: Array | None) -> list[Any]:
+    kernel, last = _kernel_of(task), () if own is None else (own,)
+    if kernel is not None and (parts == 1 or (openmp := _openmp()) is not None):
+        where = (0, 0) if spares is None else (spares.ctypes.data, spares[0].nbytes)
+        job = Job(items=count) if parts == 1 else Job(*_addresses(openmp), team, parts, 0, count, *where)
+        if (found := kernel.run(job, task.args + last)) is not None:
+            return found
+    if parts == 1:
+        return [task(*last, 0, count)]
     waiting, results, errors = iter(range(parts)), {}, []
 
     def take_parts(_: Any = None) -> None:
         try:
             for part in waiting:
-                results[part] = task(count * part // parts, count * (part + 1) // parts)
+                first = (spares[part - 1],) if part and spares is not None else last
+                results[part] = task(*first, count * part // parts, count * (part + 1) // parts)
         except Exception as error:
             errors.append(error)
 
@@ -57,18 +97,11 @@ def in_threads(task: Callable[[int, int], Part], count: int, work: float) -> lis
     return [results[part] for part in range(parts)]
 
 
-def sum_in_threads(add: Callable[[Array, int, int], None], out: Array, count: int, work: float) -> Array:
-    """Run ``add(out, start, stop)`` over ``range(count)``. A further thread adds to zeros of its own, if that pays."""
-
-    def partial_sum(start: int, stop: int) -> Array:
-        own = aligned_zeros(*out.shape, dtype=out.dtype) if start else out
-        add(own, start, stop)
-        return own
-
-    total, *others = in_threads(partial_sum, count, work / (1 + 3 * out.size / _WORK_FOR_A_THREAD))
-    for other in others:
-        total += other
-    return total
+@functools.cache
+def _addresses(openmp: ctypes.CDLL) -> tuple[int, int]:
+    functions = openmp.GOMP_parallel_start, openmp.GOMP_parallel_end
+    start, end = (ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions)
+    return start, end
 
 
 def usable_cores() -> int:

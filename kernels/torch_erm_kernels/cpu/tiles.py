@@ -14,7 +14,7 @@ from ..interface import Array
 from .jit import helper, kernel
 from .rows import Rows, centred, prefetch_ahead, prefetch_reach, unsigned
 from .threads import sum_in_threads
-from .vectors import LANES, add_tile, aligned_zeros, load_lanes, store_lanes
+from .vectors import LANES, TILE_ROWS, add_tile, aligned_zeros, load_lanes, store_lanes
 
 _HAS_MKL = torch.backends.mkl.is_available()
 # On AMD's processors, MKL is slower than tiles at any size. There the limit is each thread's copy of the result.
@@ -71,7 +71,10 @@ def _add_tiles(panels: Array, count: int, first_extra: int, total: Array) -> Non
     for left in range(len(panels)):
         for right in range(left, len(panels)):
             if left * LANES < first_extra or right == left or right == len(panels) - 1:
-                add_tile(total, (left * padded + right) * LANES, padded, panels[left], panels[right], count)
+                for row in range(0, LANES, TILE_ROWS):
+                    of_total = (left * LANES + row) * padded + right * LANES, padded, LANES
+                    places = of_total, (left * ROWS * LANES + row, 1, LANES), (right * ROWS * LANES, LANES, 0)
+                    add_tile(total, panels, panels, places, (TILE_ROWS, LANES, count))
 
 
 @kernel
@@ -92,7 +95,7 @@ def _add_rows(
                 row[first_extra + c] = root * extra[j, c]
             row[width - 1] = root
             for panel in range(len(panels)):
-                store_lanes(panels, panel * ROWS + place, load_lanes(row, panel))
+                store_lanes(panels, (panel * ROWS + place) * LANES, load_lanes(row, panel * LANES))
         _add_tiles(panels, count, first_extra, total)
 
 

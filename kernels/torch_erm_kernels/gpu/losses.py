@@ -177,10 +177,17 @@ def _logistic_step(c: tl.tensor, q: tl.tensor) -> tl.tensor:
 
 @device_function
 def _multinomial_step(z: tl.tensor, y: tl.tensor, a: tl.tensor, q: tl.tensor, live: tl.tensor) -> tl.tensor:
-    """Move towards the softmax as far as the entropy's strong convexity (2) vouches for."""
-    old, log_new = positive_part(y - a), _log_softmax(z, live)
-    direction = tl.where(live, old - tl.exp(log_new), 0)
-    divergence = tl.sum(_x_log_x(old) - old * log_new, -1, keep_dims=True)
-    distance = tl.sum(direction * direction, -1, keep_dims=True)
-    ratio = tl.where((distance > 1e-10) & (divergence > distance), divergence / distance, 1)
-    return a + clip((ratio + 1) / (q + 2), 0, 1) * direction
+    """Solve ``t + q (p - old) = z - shift`` and ``Σ p = 1`` by Newton's method in ``t = log p``, from the softmax."""
+    old, z = positive_part(y - a), _log_softmax(z, live)
+    t = z
+    rounds = 0
+    while rounds < 100:
+        p = tl.where(live, tl.exp(t), 0)
+        share, residual = 1 / (1 + q * p), z - t + q * (old - p)
+        slope = tl.sum(p * share, -1, keep_dims=True)
+        shift = (tl.sum(p * (1 + share * residual), -1, keep_dims=True) - 1) / tl.where(slope > 0, slope, 1)
+        step = tl.where(live, share * (residual - shift), 0)
+        z -= shift
+        t = tl.where(t + step > 0, 0, t + step)
+        rounds = tl.where(tl.max(tl.abs(step) / (1 + tl.abs(t))) > 2.0**-20, rounds + 1, 100)
+    return y - tl.where(live, tl.exp(_log_softmax(t, live)), 0)

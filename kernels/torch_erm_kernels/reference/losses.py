@@ -157,13 +157,16 @@ class _Multinomial(Formulas):
         return y * others.sum(1, keepdim=True) - others
 
     def dual_step(self, z: Tensor, y: Tensor, a: Tensor, q: Tensor) -> Tensor:
-        # No closed form exists. Move towards the softmax as far as the entropy's strong convexity (2) vouches for.
-        old, log_new = (y - a).clamp(min=0), torch.log_softmax(z, 1)
-        direction = old - log_new.exp()
-        divergence = (_x_log_x(old) - old * log_new).sum(1, keepdim=True)
-        distance = direction.square().sum(1, keepdim=True).clamp(min=1e-30)
-        ratio = torch.where(distance > 1e-10, divergence / distance, 1.0).clamp(min=1)
-        return a + ((ratio + 1) / (q + 2)).clamp(max=1) * direction
+        # Newton's method in the logarithms t of the new probabilities: t + q (p - old) = z - shift, and Σ p = 1.
+        old, z = (y - a).clamp(min=0), torch.log_softmax(z, 1)
+        t = z
+        # Far above its root, t falls by about 1 in a round. A fixed count spares a device the wait for a test.
+        for _ in range(40):
+            p = t.exp()
+            share, residual = 1 / (1 + q * p), z - t + q * (old - p)
+            shift = ((p * (1 + share * residual)).sum(1, keepdim=True) - 1) / (p * share).sum(1, keepdim=True)
+            z, t = z - shift, (t + share * (residual - shift)).clamp(max=0)
+        return y - torch.softmax(t, 1)
 
 
 class _Poisson(Formulas):

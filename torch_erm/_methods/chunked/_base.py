@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from torch_erm_kernels.interface import Array
 
 from ..._certificate._chunked import certify_in_chunks
 from ..._certificate._duality import Certificate, is_certifiable
-from ..._core._chunks import ChunkReader, as_rows_of_outputs
+from ..._core._chunks import ChunkReader, as_rows_of_outputs, is_softmax
 from ..._core._objective import Iterate, Objective, Start
 from ..._support import _arrays
 from .._interface import Estimate, Method, Progress, Status
@@ -75,17 +76,19 @@ class ChunkedMethod(Method):
         self._pass_here: Pass | None = None
         self._metric: ClassMetric | None = None
         self._is_metric_final = False
-        self._work_at_fit = 0.0
+        # In passes: the work on a path's earlier penalties, and all work up to the last metric.
+        self._earlier_work = self._work_at_fit = 0.0
         self._rows = float(max(_ROWS_FOR_A_FEATURE * objective.data.width, _ROWS_FOR_AN_OUTPUT * objective.num_outputs))
         self._stall = StallDetector(_HASTE)
         self._gap: float | None = None
+        self._certified_bias: Tensor | None = None
         # How much larger than their estimates the certificates have found the gaps.
         self._surprise = _FIRST_SURPRISE if objective.fit_intercept else 1.0
 
     def advance(self) -> None:
         self._iterate()
         self.iterations += 1
-        self._gap = None
+        self._gap = self._certified_bias = None
         precise = self.objective.sample_weight_tensor.dtype
         is_stalled = self._stall.note(self._value(), self._estimated_gap(), self._noise(self._value()))
         if is_stalled and self._reader.dtype != precise:
@@ -102,14 +105,24 @@ class ChunkedMethod(Method):
         return Estimate(point, -math.inf, self._surprise * self._estimated_gap())
 
     def certify(self, estimate: Estimate) -> Certificate:
-        certificate = certify_in_chunks(self.objective, estimate.point.weight, estimate.point.bias, self._reader.dtype)
+        if self._certified_bias is None:
+            self._certified_bias = self._rescaled_bias()
+        certificate = certify_in_chunks(self.objective, estimate.point.weight, self._certified_bias)
         value = certificate.point.objective
         if is_certifiable(self.objective) and 0 < estimate.gap <= self._tol * abs(value):
             self._surprise *= min(max(certificate.excess / estimate.gap, 1), 10)
         return certificate
 
+    def learn_from(self, earlier: Method) -> None:
+        if isinstance(earlier, ChunkedMethod) and earlier._metric and earlier._reader.dtype == self._reader.dtype:
+            self._metric = dataclasses.replace(earlier._metric, ridge=self._ridge)
+            self._is_metric_final = earlier._is_metric_final
+            self._rows = earlier._rows
+            self._earlier_work = earlier._earlier_work + earlier.passes
+            self._work_at_fit = earlier._work_at_fit
+
     def state_dict(self) -> dict[str, Any]:
-        return {"x": self._here().x.T.contiguous(), "iterations": self.iterations}
+        return {"x": self._here().x.T.contiguous(), "iterations": self.iterations, "bias": self._certified_bias}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["x"].shape != self._start.T.shape:
@@ -117,9 +130,19 @@ class ChunkedMethod(Method):
         dtype = torch.promote_types(state["x"].dtype, self._reader.dtype)
         self._restart(state["x"].T.contiguous().to(self._start.device), dtype)
         self.iterations = state["iterations"]
+        if (bias := state.get("bias")) is not None:
+            self._certified_bias = bias.to(self._start).reshape(len(self._start))
 
     def _iterate(self) -> None:
         raise NotImplementedError
+
+    def _rescaled_bias(self) -> Tensor:
+        """A step of iterative scaling never raises a softmax's loss, and leaves a certificate far less to balance."""
+        here, objective = self._here(), self.objective
+        if not (objective.fit_intercept and is_softmax(objective)):
+            return here.x[:, -1]
+        excess = here.gradient[:, -1] / _arrays.as_tensor(objective.mean_target).to(here.x)
+        return here.x[:, -1] - excess.log1p_().nan_to_num_(0.0, 0.0, 0.0)
 
     def _restart(self, x: Tensor, dtype: torch.dtype) -> None:
         self._reader = ChunkReader(self.objective, dtype)
@@ -196,13 +219,13 @@ class ChunkedMethod(Method):
 
     def _current_metric(self) -> ClassMetric:
         """Fit a new metric once the work since the last one has paid for it."""
-        objective, since = self.objective, self.passes - self._work_at_fit
-        is_paid = since >= max(work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * self.passes)
+        objective, work = self.objective, self._earlier_work + self.passes
+        is_paid = work - self._work_at_fit >= max(work_of_a_fit(objective, self._rows), _SHARE_OF_WORK * work)
         if self._metric is None or (is_paid and not self._is_metric_final):
             self._metric = self._fitted_metric(self._here().x, self._here().losses)
             self._is_metric_final = self._takes_all_rows() and objective.loss.has_constant_curvature
             self._rows *= _GROWTH
-            self._work_at_fit = self.passes
+            self._work_at_fit = work
         return self._metric
 
     def _fitted_metric(self, x: Tensor, losses: Tensor | None) -> ClassMetric:

@@ -12,6 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_erm_kernels.cpu.gram import add_upper_product, mirror_upper
+from torch_erm_kernels.cpu.products import add_product, product
+
 from ..._core._chunks import ChunkReader
 from ..._core._objective import Objective
 from ..._support._arrays import eigh
@@ -81,7 +84,11 @@ class ClassMetric:
         return scaled if self.basis is None else self.basis @ scaled
 
     def _divided(self, rows: Tensor) -> Tensor:
-        return rows * self._scales if self.basis is None else (rows @ self.basis).mul_(self._scales) @ self.basis.T
+        if self.basis is None:
+            return rows * self._scales
+        # Each product has the basis as its left factor, which is not copied.
+        rotated = product(self.basis.T, rows.flatten(0, -2).T).T.reshape(rows.shape).mul_(self._scales)
+        return product(self.basis, rotated.flatten(0, -2).T).T.reshape(rows.shape)
 
 
 def work_of_a_pass(objective: Objective) -> float:
@@ -135,8 +142,10 @@ def curvatures_at(
     loss = reader.objective.loss
     if loss.has_constant_curvature:
         return reader.objective.sample_weight_tensor.new_full((1, 1), loss.smoothness, dtype=reader.dtype)
-    predictions, targets = predict(block), reader.targets(span)
+    predictions = predict(block)
     derivatives = reader.terms(span, predictions)[1]
+    # A softmax's curvature follows from its derivative alone.
+    targets = predictions if loss.couples_outputs else reader.targets(span)
     curvatures = reader.formulas.curvature(predictions, targets, derivatives)
     if not loss.is_classification:
         # Far from its target, a robust loss is below the parabola that has its slope there and is flat at the target.
@@ -189,11 +198,11 @@ def _in_a_basis(curvatures: Curvatures, sums: Tensor, are_alike: bool) -> _Parts
             # Any centre near the rows keeps their offsets from swamping their spread. All ranks need the same.
             centre = objective.ranks.sum(totals.T @ rows) / objective.ranks.sum(totals.sum()).clamp(min=1e-30)
         rows = rows - centre
-        sums.addmm_(row_curvatures.T, rows)
-        gram.addmm_(rows.mul_(totals.sqrt()).T, rows)
+        add_product(sums, row_curvatures.T, rows)
+        add_upper_product(gram, rows.mul_(totals.sqrt()))
         sizes += row_curvatures.sum(0)[:, None]
     assert centre is not None
-    gram, sums, sizes = map(objective.ranks.sum, (gram, sums, sizes))
+    gram, sums, sizes = map(objective.ranks.sum, (mirror_upper(gram), sums, sizes))
     sizes, precise = sizes.clamp(min=1e-30), objective.sample_weight_tensor.dtype
     offsets = sums / sizes
     gram.diagonal().mul_(1 + _ROUNDINGS * torch.finfo(sums.dtype).eps * d**0.5)
@@ -205,6 +214,6 @@ def _in_a_basis(curvatures: Curvatures, sums: Tensor, are_alike: bool) -> _Parts
         return basis, offsets + centre, pooled, sizes
     squares = torch.zeros_like(sums)
     for block, row_curvatures in curvatures:
-        squares.addmm_(row_curvatures.T, ((block.dense() - centre) @ basis).square_())
+        add_product(squares, row_curvatures.T, product(block.dense() - centre, basis).square_())
     own = (objective.ranks.sum(squares) / sizes - (offsets @ basis).square()).clamp(min=0)
     return basis, offsets + centre, own.lerp(pooled, _POOLED), sizes

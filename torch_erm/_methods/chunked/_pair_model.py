@@ -50,11 +50,6 @@ class PairModel:
         self._first = self._chances.copy()
         self._residues[:] = 0
 
-    @property
-    def chances(self) -> Array:
-        """Each pair's probability within the sample, at the point."""
-        return self._first
-
     def curvatures(self) -> Array:
         """Return each pair's, times its sample weight."""
         offsets, curvatures = self._sample.offsets, self._first * (1 - self._first)

@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_erm_kernels import Matrix
 from torch_erm_kernels.cpu import pairs
-from torch_erm_kernels.cpu.rows import Rows, as_rows
+from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.cpu.threads import in_threads, sum_in_threads
+from torch_erm_kernels.cpu.vectors import BYTES_IN_A_LINE, padded
 from torch_erm_kernels.interface import Array
 
 from ..._core._chunks import ChunkReader
-from ...data._blocks import SparseBlock
+from ...data._blocks import spans_of
+from ...data._operator import Operator
 
 # Each row reads its random numbers from a place of its own among this many.
 _NOISE = 1 << 14
@@ -36,36 +37,48 @@ class PairSample(NamedTuple):
 
     def times(self, reader: ChunkReader, x: Tensor) -> Array:
         """Return each pair's prediction."""
-        own = (x.T.contiguous() if reader.objective.data.is_sparse else x).numpy()
-        out = np.empty(len(self.classes), own.dtype)
-        for X, offsets in self._parts(reader):
-            in_threads(functools.partial(pairs.gather, X, offsets, self.classes, own, out), *_size(X, offsets))
+        out, data = np.empty(len(self.classes), self.logits.dtype), reader.objective.data
+        if data.is_sparse:
+            arguments = as_rows(data.stored), self.offsets, self.classes, x.T.contiguous().numpy(), out
+            in_threads(functools.partial(pairs.gather_sparse, *arguments), *_size(data, self.offsets))
+            return out
+        own = padded(x.numpy())
+        for rows, offsets in self._dense_parts(reader):
+            gather = functools.partial(pairs.gather_dense, rows, offsets, self.classes, own, _one_after(rows), out)
+            in_threads(gather, *_size(data, offsets))
         return out
 
     def moments(self, reader: ChunkReader, coefficients: Array) -> Tensor:
         """Return the sum over each class's pairs of ``coefficient a_j``, over all ranks."""
-        objective = reader.objective
-        shape = objective.num_outputs, objective.data.width + 1
-        total = np.zeros(shape[::-1] if objective.data.is_sparse else shape, coefficients.dtype)
-        for X, offsets in self._parts(reader):
-            add = functools.partial(pairs.scatter, X, offsets, self.classes, coefficients)
-            sum_in_threads(add, total, *_size(X, offsets))
-        sums = torch.from_numpy(total)
-        return objective.ranks.sum(sums.T.contiguous() if objective.data.is_sparse else sums)
+        data, k = reader.objective.data, reader.objective.num_outputs
+        if data.is_sparse:
+            add = functools.partial(
+                pairs.scatter_sparse, as_rows(data.stored), self.offsets, self.classes, coefficients
+            )
+            total = sum_in_threads(add, np.zeros((data.width + 1, k), coefficients.dtype), *_size(data, self.offsets))
+            return data.ranks.sum(torch.from_numpy(total).T.contiguous())
+        total = padded(np.zeros((k, data.width + 1), coefficients.dtype))
+        for rows, offsets in self._dense_parts(reader):
+            add = functools.partial(pairs.scatter_dense, rows, offsets, self.classes, coefficients, _one_after(rows))
+            sum_in_threads(add, total, *_size(data, offsets))
+        return data.ranks.sum(torch.from_numpy(total[:, : data.width + 1].copy()))
 
-    def _parts(self, reader: ChunkReader) -> Iterator[tuple[Rows, Array]]:
-        data = reader.objective.data
-        if data.is_sparse or (data.stored.values.dtype == reader.dtype and data.stored.centres is None):
-            yield as_rows(data.stored), self.offsets
-            return
-        for span, block in reader.blocks():
-            assert not isinstance(block, SparseBlock)
-            yield as_rows(Matrix.from_dense(block.rows)), self.offsets[span.start : span.stop + 1]
+    def _dense_parts(self, reader: ChunkReader) -> Iterator[tuple[Array, Array]]:
+        data, n = reader.objective.data, len(self.offsets) - 1
+        is_ready = data.stored.values.dtype == reader.dtype and data.stored.centres is None
+        for span in spans_of(n, n if is_ready else reader.rows_at_a_time):
+            yield data.block(span, reader.dtype).dense().numpy(), self.offsets[span.start : span.stop + 1]
 
 
-def _size(X: Rows, offsets: Array) -> tuple[int, float]:
-    rows = len(offsets) - 1
-    return rows, float(offsets[-1] - offsets[0]) * len(X[0]) / rows
+def _size(data: Operator, offsets: Array) -> tuple[int, float]:
+    """Return the number of rows, and the multiply-adds for their pairs."""
+    return len(offsets) - 1, float(offsets[-1] - offsets[0]) * data.counts.entries / data.counts.rows
+
+
+def _one_after(rows: Array) -> Array:
+    """Return a vector with a 1 in the lane that follows a row's last entry."""
+    lanes = BYTES_IN_A_LINE // rows.itemsize
+    return np.eye(1, lanes, rows.shape[1] % lanes, rows.dtype)
 
 
 class Drawing:

@@ -19,9 +19,10 @@ from torch_erm_kernels.interface import Array
 
 from ..._core._objective import Objective, Start
 from ..._support import _arrays
+from .._interface import Method
 from ._base import ChunkedMethod, Pass
+from ._block_jacobi import BlockJacobi, work_of_blocks
 from ._class_metric import ClassMetric
-from ._joint_metric import JointMetric, work_of_a_joint_fit
 from ._pair_model import PairModel
 from ._pair_sample import Drawing, PairSample
 from ._point_saga import PointSAGA, can_start_by_steps
@@ -45,8 +46,8 @@ _LEAST_LEVERAGE = 0.2
 # The model's slope is cut to this share, in at most so many sweeps.
 _ACCURACY = 0.3
 _MOST_SWEEPS = 40
-# The joint Hessian would need no more than these.
-_FEW_SWEEPS = 6
+# Fresh Hessians of the classes would need no more than these.
+_FEW_SWEEPS = 4
 # At zero weights, and from any other start.
 _COLD_DAMPING = 1.0
 _WARM_DAMPING = 0.02
@@ -78,17 +79,25 @@ class SubsampledNewton(ChunkedMethod):
         self._damping = _WARM_DAMPING
         self._failures = 0
         self._fitted: ClassMetric | None = None
-        self._joint: JointMetric | None = None
-        # In passes, the work that a new joint Hessian would have saved.
+        self._blocks: BlockJacobi | None = None
+        # In passes, the work that new Hessians of the classes would have saved.
         self._waste = 0.0
         self._leverages = np.ones(objective.num_examples)
         # Of the point, and of the latest pass.
         self._sample_here: PairSample | None = None
         self._drawn: PairSample
 
+    def learn_from(self, earlier: Method) -> None:
+        super().learn_from(earlier)
+        if isinstance(earlier, SubsampledNewton) and earlier._reader.dtype == self._reader.dtype:
+            # Their penalty is out of date, which costs a few sweeps, and so in time leads to new ones.
+            self._blocks, earlier._blocks = earlier._blocks, None
+            self._waste = earlier._waste
+            self._leverages = earlier._leverages
+
     def _restart(self, x: Tensor, dtype: torch.dtype) -> None:
         super()._restart(x, dtype)
-        self._sample_here = None
+        self._sample_here = self._blocks = None
 
     def _first_pass(self, x: Tensor) -> Pass:
         if bool(x[:, :-1].any()):
@@ -111,17 +120,7 @@ class SubsampledNewton(ChunkedMethod):
 
     def _iterate(self) -> None:
         here = self._here()
-        sample = self._sample_here = self._sample_here or self._drawn
-        model = PairModel(self._reader, sample, here.gradient)
-        metric = self._current_joint_metric(sample, model) or self._following(
-            self._current_metric(), sample, model.curvatures()
-        )
-        model.minimise(lambda slope: self._centred(metric.solve(slope)), self._damping, _ACCURACY, _MOST_SWEEPS)
-        step, promised = model.step, model.promised_rise()
-        share = self.objective.ranks.sum(float(len(sample.classes))) / self.objective.data.counts.rows / len(step)
-        self.passes += model.sweeps * _PRICE_OF_A_PAIR * share
-        self._waste += max(model.sweeps - _FEW_SWEEPS, 0) * _PRICE_OF_A_PAIR * share
-        del model
+        step, promised = self._step()
         there = self._read(here.x + step)
         rise = float(there.values[0] - here.values[0])
         if max(abs(rise), -promised) <= _HIDDEN * self._noise(float(here.values[0])):
@@ -132,14 +131,27 @@ class SubsampledNewton(ChunkedMethod):
         if rise < 0:
             self._pass_here, self._sample_here = there, self._drawn
 
-    def _current_joint_metric(self, sample: PairSample, model: PairModel) -> JointMetric | None:
-        if self._waste > (work := work_of_a_joint_fit(self.objective, sample)):
-            # The old one goes first, to make room.
-            self._joint = None
-            self._joint = JointMetric(self.objective, sample, model.chances)
+    def _step(self) -> tuple[Tensor, float]:
+        """Return the model's minimiser, and the rise in the objective that it promises."""
+        objective, sample = self.objective, self._sample_here or self._drawn
+        self._sample_here = sample
+        model = PairModel(self._reader, sample, self._here().gradient)
+        work = work_of_blocks(objective, sample)
+        if self._waste > work:
+            # The old ones go first, to make room.
+            self._blocks = None
+            self._blocks = BlockJacobi(objective, sample, model.curvatures())
             self.passes += work
             self._waste = 0.0
-        return self._joint
+        metric = self._blocks or self._following(sample, model.curvatures())
+        pairs = objective.ranks.sum(float(len(sample.classes))) / objective.data.counts.rows
+        price = _PRICE_OF_A_PAIR * pairs / objective.num_outputs
+        # The sweeps end once they have wasted what new blocks would cost.
+        sweeps = min(_FEW_SWEEPS + 1 + (work - self._waste) / (price or 1.0), _MOST_SWEEPS)
+        model.minimise(lambda slope: self._centred(metric.solve(slope)), self._damping, _ACCURACY, int(sweeps))
+        self.passes += model.sweeps * price
+        self._waste += max(model.sweeps - _FEW_SWEEPS, 0) * price
+        return model.step, model.promised_rise()
 
     def _adapt(self, success: float) -> None:
         self._failures = self._failures + 1 if success <= 0 else 0
@@ -176,9 +188,9 @@ class SubsampledNewton(ChunkedMethod):
             thresholds = np.where(importance > 0, (max(level, 1e-12) / importance).clip(1e-15, certain), np.inf)
         return thresholds.astype(x.numpy().dtype)
 
-    def _following(self, fitted: ClassMetric, sample: PairSample, curvatures: Array) -> ClassMetric:
+    def _following(self, sample: PairSample, curvatures: Array) -> ClassMetric:
         """Return the metric with the classes' sizes and means as they are now. The rest changes far more slowly."""
-        moments = sample.moments(self._reader, curvatures)
+        fitted, moments = self._current_metric(), sample.moments(self._reader, curvatures)
         kept = fitted.sizes * (_KEPT * moments[:, -1].sum() / fitted.sizes.sum()).clamp(min=1e-6)
         sizes = moments[:, -1:] + kept
         metric = dataclasses.replace(fitted, sizes=sizes, means=(moments[:, :-1] + kept * fitted.means) / sizes)

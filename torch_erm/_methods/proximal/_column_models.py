@@ -132,6 +132,7 @@ class GramModel(Model):
 
     def __init__(self, curvature: Array, has_bias: bool) -> None:
         super().__init__(curvature, has_bias)
+        self._hessian = np.empty((0, 0))
         self._factor = Factor()
         self._ridge: float | None = None
 
