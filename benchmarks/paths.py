@@ -67,6 +67,16 @@ def news20() -> tuple[Any, np.ndarray, np.ndarray]:
     return TfidfTransformer().fit_transform(counts), y, y
 
 
+def classes_of(name: str) -> tuple[Any, np.ndarray, np.ndarray]:
+    """A sparse set whose two classes serve both losses."""
+    from workloads import few_texts, indicators, libsvm
+
+    loaders = {"indicators": indicators, "mushrooms": lambda: libsvm("mushrooms.bz2")}
+    X, labels = loaders[name]() if name in loaders else few_texts(name)
+    y = np.where(labels == labels.max(), 1.0, -1.0)
+    return X, y, y
+
+
 # Each gives X, the targets for the squared loss, and those for the logistic.
 SETS: dict[str, Callable[[], tuple[Any, np.ndarray, np.ndarray]]] = {
     "tall, generated": lambda: correlated(50_000, 100, 30),
@@ -75,6 +85,10 @@ SETS: dict[str, Callable[[], tuple[Any, np.ndarray, np.ndarray]]] = {
     "wide, leu": leu,
     "text, imdb": imdb,
     "text, news20": news20,
+    "text, imdb-4k": lambda: classes_of("imdb"),
+    "text, news20-4k": lambda: classes_of("news20"),
+    "binary, indicators": lambda: classes_of("indicators"),
+    "binary, mushrooms": lambda: classes_of("mushrooms"),
 }
 
 
@@ -222,6 +236,8 @@ def compare(workers: dict[str, Worker], data: Any, options: argparse.Namespace) 
 
 
 def main() -> None:
+    from workloads import SET_ASIDE
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=[""], help="run the sets whose names contain one of these")
     parser.add_argument("--peers", nargs="*", default=[""], help="the same for the peers")
@@ -233,16 +249,18 @@ def main() -> None:
     print_row(header)
     print_row(["---"] * len(header))
     workers: dict[str, Worker] = {}
-    ratios = []
+    ratios: dict[str, list[float]] = {"all": [], "set aside": []}
     for name in (name for name in SETS if any(part in name for part in options.only)):
         X, *targets = SETS[name]()
         for loss, y in zip(("squared", "logistic"), targets, strict=True):
             largest = np.abs((y - y.mean()) @ X).max() / len(y) / (1 if loss == "squared" else 2)
             row = compare(workers, (X, y, loss, largest * np.geomspace(1, 0.01, 50)), options)
             print_row([f"{name}, {X.shape[0]:,} × {X.shape[1]:,}", loss, *row])
-            ratios.append(float(str(row[-1]).lstrip("> ")))
+            for part in ["all", *["set aside"] * name.endswith(SET_ASIDE)]:
+                ratios[part].append(float(str(row[-1]).lstrip("> ")))
     print()
-    print_table(["Paths", "Geometric mean", "Least"], [[len(ratios), statistics.geometric_mean(ratios), min(ratios)]])
+    summary = [[part, len(each), statistics.geometric_mean(each), min(each)] for part, each in ratios.items() if each]
+    print_table(["Sets", "Paths", "Geometric mean", "Least"], summary)
 
 
 if __name__ == "__main__":

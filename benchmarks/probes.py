@@ -201,10 +201,12 @@ def our_seconds(X: Any, y: np.ndarray, l2: float, tight: erm.Result, error: floa
     return math.inf
 
 
-def compare(name: str, X: Any, y: np.ndarray, cost: float, pools: Any, options: argparse.Namespace) -> list[list[Any]]:
+def compare(
+    name: str, X: Any, y: np.ndarray, cost: float, pools: Any, options: argparse.Namespace, errors: Any = ERRORS
+) -> list[list[Any]]:
     l2 = 1 / (cost * len(y))
     rows, able = [], list(pools)
-    for error in ERRORS:
+    for error in errors:
         tight = ours(X, y, l2, tol=error / 10)[1]
         mine, optimum = our_seconds(X, y, l2, tight, error), tight.objective - tight.gap
         best, limit = "none finished", max(options.patience * mine, min(6 * mine, 8))

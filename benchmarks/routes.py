@@ -27,7 +27,7 @@ STEPS = {
     "Newton steps on groups": ("_methods.proximal._group_descent._MOST_IN_A_NEWTON_STEP", 0),
     "continuation": ("_methods.proximal._working_set_newton._WEAK", math.inf),
     "Point-SAGA start": ("_methods.chunked._point_saga._FEWEST_EXAMPLES", math.inf),
-    "joint Hessian": ("_methods.chunked._joint_metric._MOST_UNKNOWNS", 0),
+    "block Jacobi": ("_methods.chunked._block_jacobi._SHARE_OF_MEMORY", 0),
     "float32 Gram products": ("solver._build._ROWS_FOR_A_REFINEMENT", math.inf),
     "Gram matrices in tiles": ("torch_erm_kernels.cpu.tiles.WIDEST", 0),
     "sparse products in vector lanes": ("torch_erm_kernels.cpu.linear._WORK_FOR_LANES", math.inf),
@@ -38,7 +38,8 @@ STEPS = {
     "extrapolated starts": ("solver._start.progress_beyond", lambda *penalties: 0.0),
     "a rescaled Gram matrix": ("_methods.proximal._stored_set._MOST_GROWTH", 1),
     "a metric from a sample": ("_methods.chunked._base._ROWS_FOR_A_FEATURE", math.inf),
-    "SDCA for a softmax on text": ("solver._conditions._MOST_CLASSES_IN_THE_DUAL", 0),
+    "momentum between epochs": ("optim._sdca_momentum._FAST", math.inf),
+    "SDCA for a softmax on text": ("solver._conditions._is_wide_text", lambda facts: False),
 }
 
 
@@ -91,7 +92,7 @@ def jobs() -> list[Job]:
         Job("Newton steps on groups", "cpusmall", cpusmall, squared | {"groups": np.arange(12) // 3, "l1": 0.01}),
         Job("continuation", "weak lasso, 200 × 5,000, 2 targets", ridge(200, 5000, 2), squared | {"l1": 1e-4}),
         Job("Point-SAGA start", "softmax, aloi-200", aloi_200, softmax),
-        Job("joint Hessian", "softmax, a network's features", probes.network_features, softmax),
+        Job("block Jacobi", "softmax, a network's features", probes.network_features, softmax),
         Job("float32 Gram products", "ridge, 40,000 × 1,100", ridge(40_000, 1100, 1, np.float32), squared),
         Job("Gram matrices in tiles", "ridge, 100,000 × 100", ridge(100_000, 100), squared),
         Job("sparse products in vector lanes", "softmax, protein", functools.partial(libsvm, "protein.bz2"), softmax),
@@ -102,6 +103,7 @@ def jobs() -> list[Job]:
         Job("extrapolated starts", "logistic L2 path, news20", news20, logistic, ridge_path),
         Job("a rescaled Gram matrix", "logistic L1 path, 400 × 20,000", wide, logistic | {"l2": 0}, lasso_path),
         Job("a metric from a sample", "softmax, sections", sections, softmax),
+        Job("momentum between epochs", "weak squared hinge, news20", news20, {"loss": "squared_hinge", "l2": 1e-6}),
         Job("SDCA for a softmax on text", "news20", probes.news20, softmax),
     ]
 

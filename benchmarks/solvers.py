@@ -250,10 +250,13 @@ def main() -> None:
 
 
 def summarise(records: list[dict[str, Any]]) -> None:
+    from workloads import SET_ASIDE
+
     rows, summary = [row_of(record) for record in records], []
     models = [row for row in rows if row[0].startswith("model")]
     plain = [row for row in rows if row not in models and not row[0].startswith("ridge")]
     parts = {"the fastest peer": (plain, 6), "shuffled SDCA": (plain, 7), "the fastest peer, other models": (models, 6)}
+    parts["the fastest peer, set aside"] = [row for row in plain if row[0].split()[0] in SET_ASIDE], 6
     for label, (part, column) in parts.items():
         ratios = [float(str(row[column]).lstrip("> ")) for row in part if row[column] != ""]
         summary += [[label, len(ratios), statistics.geometric_mean(ratios), min(ratios)]] if ratios else []

@@ -16,6 +16,8 @@ import scipy.sparse
 
 import torch_erm as erm
 
+# The sets that were kept out when the kernels and the dual method were last tuned.
+SET_ASIDE = ("a9a", "covtype", "ijcnn1", "imdb-4k", "mushrooms", "protein")
 FASHION_MNIST = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
 
 
@@ -89,6 +91,26 @@ def imdb(counts: bool = False) -> tuple[Any, np.ndarray]:
     return X, labels
 
 
+def few_texts(name: str) -> tuple[Any, np.ndarray]:
+    """4,000 rows of news20 or of IMDb, as tf-idf."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    counts, labels = imdb(counts=True) if name == "imdb" else libsvm("news20.multiclass.bz2")
+    rows = np.sort(np.random.default_rng(0).permutation(len(labels))[:4000])
+    y = labels if name == "imdb" else np.where(labels <= 10, 1.0, -1.0)
+    return TfidfTransformer().fit_transform(counts[rows]), y[rows]
+
+
+def indicators() -> tuple[Any, np.ndarray]:
+    """11,000 answers to 30 related questions with 2 or 3 choices, as 68 columns of 0 and 1, with noisy labels."""
+    rng = np.random.default_rng(0)
+    traits = rng.standard_normal((11_000, 4)) @ rng.standard_normal((4, 30)) / 2 + rng.standard_normal((11_000, 30))
+    cuts = [np.sort(rng.standard_normal(1 + (question < 8))) for question in range(30)]
+    X = np.hstack([np.eye(len(own) + 1)[own.searchsorted(trait)] for own, trait in zip(cuts, traits.T, strict=True)])
+    scores = (X - X.mean(0)) @ rng.standard_normal(X.shape[1]) ** 3
+    return scipy.sparse.csr_matrix(X), np.sign(4 * scores / scores.std() + rng.logistic(size=len(X)))
+
+
 def fashion_mnist(split: str = "train") -> tuple[np.ndarray, np.ndarray]:
     """The images of Xiao, Rasul and Vollgraf (2017), from Debian's dataset-fashion-mnist."""
     images, labels = (
@@ -105,12 +127,17 @@ def workloads() -> Iterator[Workload]:
         yield Workload(name, functools.partial(_from_line, line), line["objective"])
     for loss in ("logistic", "squared_hinge"):
         for factor in (1, 0.01):
-            yield Workload(f"imdb {loss} l2={factor}/n", functools.partial(_with_options, imdb, loss, factor))
-    yield Workload("fashion multinomial l2=1/n +b", functools.partial(_with_options, fashion_mnist, "multinomial", 1))
+            yield Workload(f"imdb {loss} l2={factor}/n", functools.partial(with_l2, imdb, loss, factor))
+    for name in ("news20", "imdb"):
+        load = functools.partial(few_texts, name)
+        yield Workload(f"{name}-4k logistic l2=1/n", functools.partial(with_l2, load, "logistic", 1))
+        yield Workload(f"{name}-4k logistic l1=0.3/n", functools.partial(_with_l1, load, "logistic", 0.3))
+    yield Workload("indicators squared_hinge l2=1/n", functools.partial(with_l2, indicators, "squared_hinge", 1))
+    yield Workload("fashion multinomial l2=1/n +b", functools.partial(with_l2, fashion_mnist, "multinomial", 1))
     for n, d, k in ((100_000, 100, 1), (100, 20_000, 1), (10_000, 500, 300)):
         yield Workload(f"ridge {n:,} × {d:,}{f', {k} targets' * (k > 1)} +b", functools.partial(ridge_data, n, d, k))
     for power in (7, 8):
-        load = functools.partial(_with_options, functools.partial(text_like, 10**power), "logistic", 1)
+        load = functools.partial(with_l2, functools.partial(text_like, 10**power), "logistic", 1)
         yield Workload(f"text-1e{power} logistic l2=1/n", load)
 
 
@@ -130,6 +157,11 @@ def _from_line(line: dict[str, Any]) -> tuple[Any, np.ndarray, dict[str, Any]]:
     return (X.toarray() if X.nnz > 0.9 * np.prod(X.shape) else X), y, options
 
 
-def _with_options(load: Callable[[], Any], loss: str, factor: float) -> tuple[Any, np.ndarray, dict[str, Any]]:
+def with_l2(load: Callable[[], Any], loss: str, factor: float) -> tuple[Any, np.ndarray, dict[str, Any]]:
     X, y = load()
     return X, y, {"loss": loss, "l2": factor / len(y), "l1": 0.0, "fit_intercept": loss == "multinomial"}
+
+
+def _with_l1(load: Callable[[], Any], loss: str, factor: float) -> tuple[Any, np.ndarray, dict[str, Any]]:
+    X, y = load()
+    return X, y, {"loss": loss, "l2": 0.0, "l1": factor / len(y), "fit_intercept": False}
