@@ -61,35 +61,54 @@ def forest_cover() -> Task:
     return dense_task(X.toarray(), y, 25_000, 8e-3, 20, scale_each=True)
 
 
-class MeanOfTokens(nn.Module):
-    def __init__(self, encoder: nn.Module, classes: int) -> None:
-        super().__init__()
-        self.encoder, self.head = copy.deepcopy(encoder).train(), nn.Linear(encoder.config.hidden_size, classes)
+class TopLayer(nn.Module):
+    """A BERT classifier whose lower layers are frozen. Its input is rows of places in their ``states``.
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        tokens = tokens[:, : int((tokens > 0).sum(1).max())]
+    The head reads the first token, so the top layer is computed for that token alone.
+    """
+
+    def __init__(self, states: Tensor, layer: nn.Module, classes: int) -> None:
+        super().__init__()
+        self.states, self.layer, self.head = states, copy.deepcopy(layer), nn.Linear(states.shape[1], classes)
+
+    def forward(self, places: Tensor) -> Tensor:
+        places = places[:, : int((places > 0).sum(1).max())]
+        states, attention = F.embedding(places, self.states), self.layer.attention.self
+        first, heads = states[:, 0].float(), (attention.num_attention_heads, -1)
         with torch.autocast("cpu"):
-            states = self.encoder(tokens, attention_mask=tokens > 0).last_hidden_state
-        return self.head((states * (tokens > 0)[..., None]).sum(1) / (tokens > 0).sum(1, keepdim=True))
+            # The keys' and values' matrices are applied once for each text, which is the same as for each token.
+            queries = attention.query(first).unflatten(1, heads) * attention.attention_head_size**-0.5
+            queries = torch.einsum("bhd,hdw->bhw", queries, attention.key.weight.unflatten(0, heads))
+            shares = (queries @ states.mT).masked_fill(places[:, None] == 0, -torch.inf).softmax(2)
+            values = torch.einsum("bhw,hdw->bhd", shares @ states, attention.value.weight.unflatten(0, heads))
+            attended = self.layer.attention.output(values.flatten(1) + attention.value.bias, first)
+            output = self.layer.output(self.layer.intermediate(attended), attended)
+        return self.head(output)
 
 
 def intents() -> Task:
-    """The first layer of all-MiniLM-L6-v2, on every other intent of banking77, so that the many runs take minutes."""
+    """Fine-tune the top layer of all-MiniLM-L6-v2. The five below run once for all, so that a run takes seconds."""
     import transformers
 
-    from pretrained import ENCODER, banking77, with_used_tokens
+    from pretrained import ENCODER, banking77
 
     (texts, names), (more_texts, more_names) = banking77("train"), banking77("test")
-    labels = np.unique(names + more_names, return_inverse=True)[1]
-    options = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0, "add_pooling_layer": False}
-    encoder = transformers.AutoModel.from_pretrained(ENCODER, num_hidden_layers=1, **options)
-    kept = np.flatnonzero(labels % 2 == 0)
-    rows = transformers.AutoTokenizer.from_pretrained(ENCODER)([(texts + more_texts)[each] for each in kept])
-    rows = with_used_tokens(encoder, rows["input_ids"])
-    X, y = nn.utils.rnn.pad_sequence([torch.tensor(row) for row in rows], True), torch.from_numpy(labels[kept] // 2)
-    features = F.embedding_bag(X, encoder.get_input_embeddings().weight.detach(), padding_idx=0)
-    n, classes = int((kept < len(texts)).sum()), int(y.max()) + 1
-    return Task(X[:n], y[:n], (X[n:], y[n:]), lambda: MeanOfTokens(encoder, classes), features[:n], 1e-3, 4, 64)
+    y = torch.from_numpy(np.unique(names + more_names, return_inverse=True)[1])
+    encoder = transformers.AutoModel.from_pretrained(ENCODER, hidden_dropout_prob=0.0, add_pooling_layer=False)
+    top, encoder.encoder.layer = encoder.encoder.layer[-1], encoder.encoder.layer[:-1]
+    rows = transformers.AutoTokenizer.from_pretrained(ENCODER)(texts + more_texts)["input_ids"]
+    lengths = torch.tensor([len(row) for row in rows])
+    places = torch.arange(1, int(lengths.sum()) + 1).split(lengths.tolist())
+    X = nn.utils.rnn.pad_sequence(places, batch_first=True)
+    states = torch.zeros(int(X.max()) + 1, encoder.config.hidden_size, dtype=torch.bfloat16)
+    with torch.no_grad(), torch.autocast("cpu"):
+        for length in lengths.unique():
+            alike = (lengths == length).nonzero()[:, 0]
+            tokens = torch.tensor([rows[each] for each in alike])
+            states[X[alike, :length]] = encoder(tokens).last_hidden_state.bfloat16()
+    n, classes = len(texts), int(y.max()) + 1
+    features = F.embedding_bag(X[:n], states, padding_idx=0).float()
+    return Task(X[:n], y[:n], (X[n:], y[n:]), lambda: TopLayer(states, top, classes), features, 1e-3, 5)
 
 
 TASKS = {"Fashion-MNIST": pictures, "sections": descriptions, "covtype": forest_cover, "banking77": intents}
