@@ -23,11 +23,11 @@ from .._base import BaseSampler, warn_if_batched_again
 from .._draw import Draw, MixtureList, Origin, check_draw
 from .._scores import ColumnWatch
 from .._tracking._batch import Scorer
-from .._tracking._counts import MeanCounts
-from ._order import Order, restored_place, restored_shares, stored_place, stored_shares
+from ._order import Order
 from ._schedule import LAST_DRAW, MOST_DRAWS, Shares, first_place
 from ._scores import LOSS, SCORE, SourceScores, adapted_shares, mean_squares
 from ._sources import Sources
+from ._state import Progress, Setup, State, check_kind, check_setup
 
 # The batches between two adaptations.
 _ROUND = 16
@@ -49,16 +49,6 @@ class _Block(NamedTuple):
 class _Epoch(NamedTuple):
     number: int
     start: int
-
-
-class _Progress(NamedTuple):
-    """The changes of weights that have yet to start, and the scores of the draws before ``scored``."""
-
-    changes: list[Shares]
-    target_follows: bool
-    scores: SourceScores
-    scored: int
-    round_end: int
 
 
 class MixtureSampler(BaseSampler):
@@ -253,60 +243,28 @@ class MixtureSampler(BaseSampler):
             epoch = self._epoch_before(drawn)
             if drawn - epoch.start >= self._epoch_length:
                 epoch = _Epoch(epoch.number + 1, drawn)
-        return {
-            "version": self._state_version,
-            "kind": MixtureSampler.__name__,
-            "sizes": torch.from_numpy(self._sources.sizes.copy()),
-            "name_digests": self._sources.name_digests(),
-            "adapt": self._adapts,
-            "seed": self.seed,
-            "batch_size": self._size,
-            "world_size": self.world_size,
-            "epoch": epoch.number,
-            "epoch_start": epoch.start,
-            "named_epoch": named,
-            "place": stored_place(self._order.place_at(drawn)),
-            "counts": self._history.counts.state_dict(),
-            **self._progress(drawn),
-        }
+        place = self._order.place_at(drawn)
+        state = State(self.seed, *epoch, named, place, self._history.counts, self._progress(drawn))
+        return {"version": self._state_version} | state.stored(self._setup)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a ``state`` of the same sources. Its seed, weights and target replace this sampler's."""
         self._check_state(state)
-        try:
-            seed, number = (_checks.integer(name, state[name], 0) for name in ("seed", "epoch"))
-            place = restored_place(state["place"], self._sources)
-            start = place.drawn - _checks.integer("the place in the epoch", place.drawn - state["epoch_start"], 0)
-            named = None if state["named_epoch"] is None else _checks.integer("epoch", state["named_epoch"], 0)
-            progress, counts = self._read_progress(state, place.drawn), MeanCounts()
-            # A loss's usual denominators are those of one size of batch.
-            if (state["batch_size"], state["world_size"]) == (self._size, self.world_size):
-                counts.load_state_dict(state["counts"])
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-            raise ValueError(f"sampler state is damaged: {cause}.") from None
-        vars(self)["seed"], self._history.counts = seed, counts
-        self._start_order(Order(self._sources, seed, place), place.drawn)
-        self._take_progress(progress)
-        self._epoch, self._epoch_start = number, start
-        self._named_epoch = number if named is None else named
+        loaded = State.restored(state, self._setup)
+        vars(self)["seed"], self._history.counts = loaded.seed, loaded.counts
+        self._start_order(Order(self._sources, loaded.seed, loaded.place), loaded.place.drawn)
+        self._take_progress(loaded.progress)
+        self._epoch, self._epoch_start = loaded.epoch, loaded.epoch_start
+        self._named_epoch = loaded.epoch if loaded.named_epoch is None else loaded.named_epoch
         self._is_restored = True
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_group": None, "_snapshots": None}
 
     def _check_state(self, state: Mapping[str, Any]) -> None:
-        if not isinstance(state, Mapping) or "kind" not in state:
-            raise ValueError("state must be what a MixtureSampler's state_dict() gave. A loader loads its own state.")
-        if (kind := state["kind"]) != MixtureSampler.__name__:
-            raise ValueError(f"sampler state has kind={kind!r}, but this sampler has 'MixtureSampler'.")
+        check_kind(state)
         self._check_version(state)
-        self._sources.require_sizes(np.atleast_1d(_checks.as_array("sizes", state.get("sizes", ()))), "sampler state")
-        own, stored = self._sources.name_digests(), list(state.get("name_digests", ()))
-        if stored[:1] == own[:1] and stored != own:
-            raise ValueError("sampler state has the same sources in another order than this sampler's sizes.")
-        if state.get("adapt") != self._adapts:
-            raise ValueError(f"sampler state has adapt={state.get('adapt')!r}, but this sampler has {self._adapts}.")
+        check_setup(state, self._setup)
 
     def _distribution(self) -> Distribution:
         raise TypeError(
@@ -471,26 +429,15 @@ class MixtureSampler(BaseSampler):
         index = self._order.indices(np.ascontiguousarray(sources), np.ascontiguousarray(ordinals))
         return _Block(start, start + count * size, index.reshape(count, -1), weight.reshape(count, -1))
 
-    def _progress(self, drawn: int) -> dict[str, Any]:
-        """Return the part of a state at ``drawn`` that can still change while later batches are being read."""
-        return {
-            "changes": [stored_shares(shares) for shares in self._order.changes_from(drawn)],
-            "target_follows": self._target_follows,
-            "scores": self._scores.state_dict(),
-            "scored": self._scored,
-            "round_end": self._round_end,
-        }
+    @property
+    def _setup(self) -> Setup:
+        return Setup(self._sources, self._adapts, self._size, self.world_size)
 
-    def _read_progress(self, stored: Mapping[str, Any], drawn: int) -> _Progress:
-        changes = [restored_shares(shares, self._sources) for shares in stored["changes"]]
-        if any(shares.start < drawn for shares in changes):
-            raise ValueError("a change of weights lies before its place")
-        scores = SourceScores(self._sources)
-        scores.load_state_dict(stored["scores"])
-        scored, round_end = (_checks.integer(name, stored[name], 0) for name in ("scored", "round_end"))
-        return _Progress(changes, bool(stored["target_follows"]), scores, scored, round_end)
+    def _progress(self, drawn: int) -> Progress:
+        changes = self._order.changes_from(drawn)
+        return Progress(changes, self._target_follows, self._scores, self._scored, self._round_end)
 
-    def _take_progress(self, progress: _Progress) -> None:
+    def _take_progress(self, progress: Progress) -> None:
         changes, self._target_follows, self._scores, self._scored, self._round_end = progress
         self._scored_before_loading = self._scored
         for shares in changes:
@@ -501,14 +448,14 @@ class MixtureSampler(BaseSampler):
         if self._snapshots is None:
             self._snapshots = weakref.WeakValueDictionary()
         # A plain dict takes no weak reference.
-        snapshot = OrderedDict(drawn=self._reached, **self._progress(self._reached))
+        snapshot = OrderedDict(drawn=self._reached, **self._progress(self._reached).stored())
         self._snapshots[id(snapshot)] = snapshot
         return snapshot
 
     def _tell_snapshots(self) -> None:
         for snapshot in list(self._snapshots.values()) if self._snapshots else ():
             if snapshot["drawn"] >= self._order.earliest:
-                snapshot.update(self._progress(snapshot["drawn"]))
+                snapshot.update(self._progress(snapshot["drawn"]).stored())
 
 
 class _Pass(Iterator[list[int]]):
@@ -529,4 +476,4 @@ class _Pass(Iterator[list[int]]):
         return self._sampler._snapshot()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._sampler._take_progress(self._sampler._read_progress(state, state["drawn"]))
+        self._sampler._take_progress(Progress.restored(state, self._sampler._sources, state["drawn"]))
