@@ -20,7 +20,7 @@ def steps(task: Task, arm: str) -> Iterator[None]:
     model, sampler = task.model(), erm.AdaptiveShuffleSampler(len(task.y), 128, skip_suspects=arm == "skipping")
     optimizer = torch.optim.Adam(model.parameters(), fused=True)
     if arm == "no history":
-        sampler._history.take_readings = None
+        sampler._history.take_residuals = None
         sampler._labels.finish_epoch = lambda *_: None
     for draw in (batch.draw for _ in range(EPOCHS) for batch in sampler):
         optimizer.zero_grad()

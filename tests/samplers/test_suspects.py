@@ -13,11 +13,11 @@ from torch.utils.data import TensorDataset
 
 import torch_erm as erm
 from torch_erm.samplers._suspects._classes import class_quantiles
-from torch_erm.samplers._tracking._readings import readings_of, readings_of_losses
+from torch_erm.samplers._tracking._residuals import residuals_of, residuals_of_losses
 from torch_erm_kernels.cpu.weighting import weigh_rows
 
 N, SIZE = 1200, 60
-pytestmark = pytest.mark.filterwarnings("ignore:about .* of the labels seem wrong")
+pytestmark = pytest.mark.filterwarnings("ignore:about .* of the labels seem wrong", "ignore:skip_suspects has scores")
 
 
 def blobs(share, sizes=(N // 4,) * 4, seed=0, spread=1.0):
@@ -95,10 +95,9 @@ def test_wrong_labels_are_ranked_first_counted_and_skipped(way):
     assert suspicion.shape == (N,)
     assert suspicion.device.type == "cpu"
     assert average_precision_score(is_wrong, suspicion) > 0.93
-    # From bare losses the estimate runs low.
-    assert sampler.metrics()["wrong_label_share"] == pytest.approx(0.15, abs=0.08 if "update," in way else 0.07)
+    assert sampler.metrics()["wrong_label_share"] == pytest.approx(0.15, abs=0.07)
     weights = objective_weights(sampler)
-    assert weights[is_wrong].nanmean() < (0.5 if "update," in way else 0.35)
+    assert weights[is_wrong].nanmean() < 0.35
     assert weights[~is_wrong].nanmean() > 1.1
     assert weights.nanmean() == pytest.approx(1, abs=0.02)
 
@@ -198,6 +197,29 @@ def test_visits_to_wrong_labels_are_pointed_out_once(way, share, skips, count):
     assert ["skip_suspects=True" in str(each.message) for each in caught] == [True] * count
 
 
+@pytest.mark.parametrize(
+    ("way", "share", "count"), [("update, bare", 0.2, 1), ("update, bare", 0, 0), ("update", 0.2, 0)]
+)
+def test_skipping_without_classes_is_pointed_out_once(way, share, count):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(*blobs(share)[:2], WAYS[way], epochs=5, skip_suspects=True)
+    assert ["no classes" in str(each.message) for each in caught] == [True] * count
+
+
+def test_a_label_that_is_often_given_by_mistake_is_suspected_more():
+    truth, y = torch.arange(N) % 3, torch.arange(N) % 3
+    logits = 5.0 * F.one_hot(truth)
+    y[12:200], y[200:220], y[220:240] = 1, 0, 2
+    # The model contradicts these two equally, and slightly.
+    y[0], y[3], logits[0], logits[3] = 1, 2, torch.tensor([1.0, 0, 0]), torch.tensor([1.0, 0, 0])
+    sampler = erm.AdaptiveShuffleSampler(N, SIZE, seed=0)
+    for draw in (batch.draw for batch in sampler):
+        F.cross_entropy(sampler.track(logits[draw.index].requires_grad_(), draw), y[draw.index]).backward()
+    suspicion = sampler.suspicion()
+    assert suspicion[0] > torch.tensor(1.0).sigmoid() > suspicion[3] > 0.5
+
+
 def through_a_file(source, target, folder):
     file = io.BytesIO()
     torch.save(source.state_dict(), file)
@@ -268,16 +290,17 @@ def test_a_flag_is_required():
         erm.AdaptiveShuffleSampler(10, 2, skip_suspects=0.2)
 
 
-def test_readings_are_the_probabilities():
+def test_residuals_are_the_probabilities():
     logits, labels = torch.randn(9, 5, requires_grad=True), torch.arange(9) % 5
     is_label, p = F.one_hot(labels).bool(), logits.detach().softmax(1)
     expected = torch.stack([labels.float(), 1 - p[is_label], p.masked_fill(is_label, 0).amax(1)], 1)
     losses = F.cross_entropy(logits, labels, reduction="none")
-    torch.testing.assert_close(readings_of_losses(losses), expected)
+    torch.testing.assert_close(residuals_of_losses(losses), expected)
     losses.mean().backward()
-    assert readings_of_losses(losses) is None
-    torch.testing.assert_close(readings_of(9 * logits.grad), expected)
-    torch.testing.assert_close(torch.from_numpy(weigh_rows(logits.grad, torch.ones(9).double())[2]), expected)
+    assert residuals_of_losses(losses) is None
+    torch.testing.assert_close(residuals_of(9 * logits.grad), expected)
+    torch.testing.assert_close(torch.from_numpy(weigh_rows(logits.grad, torch.ones(9).double(), True)[2]), expected)
+    assert len(weigh_rows(logits.grad, torch.ones(9).double(), False)[2]) == 0
 
 
 @pytest.mark.parametrize(
@@ -285,8 +308,8 @@ def test_readings_are_the_probabilities():
 )
 def test_other_gradients_give_no_probabilities(rows):
     rows = torch.tensor(rows)
-    of_kernel = torch.from_numpy(weigh_rows(rows, torch.ones(len(rows)).double())[2])
-    assert torch.equal(of_kernel, readings_of(rows))
+    of_kernel = torch.from_numpy(weigh_rows(rows, torch.ones(len(rows)).double(), True)[2])
+    assert torch.equal(of_kernel, residuals_of(rows))
     assert (of_kernel[:, 1:] == -1).all()
 
 

@@ -25,7 +25,7 @@ from ._scores import NO_FEEDBACK, ColumnWatch, checked_index, largest
 from ._suspects._record import Feedback
 from ._suspects._watch import LabelWatch
 from ._tracking._batch import Scorer
-from ._tracking._readings import readings_of_losses
+from ._tracking._residuals import residuals_of_losses
 from ._visit_plan import EVEN_SHARE, EVEN_SHARE_FOR_GRADIENTS, LEAST_VISITS, NONE, expected_visits, stratified_visits
 
 _LARGEST = float(np.finfo(np.float32).max)
@@ -85,8 +85,8 @@ class AdaptiveShuffleSampler(BaseSampler):
         # Since then: scores that were set by index, and one for each place in the plan, on the device it came from.
         self._given = np.full(self.num_examples, NONE)
         self._feedback = self._no_feedback()
-        self._readings = self._no_feedback(3)
-        self._history.take_readings = self._take_readings
+        self._residuals = self._no_feedback(3)
+        self._history.take_residuals = self._take_residuals
         self._labels = LabelWatch.from_state(None, self.num_examples)
         self._plan: tuple[Array, Array] | None = None
         self._columns = ColumnWatch()
@@ -115,8 +115,8 @@ class AdaptiveShuffleSampler(BaseSampler):
             # Bad ones are marked here, and reported when the epoch ends.
             values = torch.where(scores >= 0, scores.detach().float(), torch.inf).view(count)
         self._store(draw, values if isinstance(values, Tensor) else values.clip(max=_LARGEST))
-        if self.skip_suspects and (readings := readings_of_losses(scores)) is not None:
-            self._take_readings(draw, readings)
+        if self.skip_suspects and (residuals := residuals_of_losses(scores)) is not None:
+            self._take_residuals(draw, residuals)
 
     def _scorer(self) -> Scorer:
         return self._take_squared_norms
@@ -135,9 +135,9 @@ class AdaptiveShuffleSampler(BaseSampler):
             raise ValueError(f"draw has {len(values)} examples, but this sampler's batches have {self._size}.")
         self._feedback = self._with_values(self._feedback, draw, values)
 
-    def _take_readings(self, draw: Draw, readings: Tensor | Array) -> None:
+    def _take_residuals(self, draw: Draw, residuals: Tensor | Array) -> None:
         if draw.origin is not None:
-            self._readings = self._with_values(self._readings, draw, readings)
+            self._residuals = self._with_values(self._residuals, draw, residuals)
 
     def _with_values(self, table: Tensor, draw: Draw, values: Tensor | Array) -> Tensor:
         """Write the values at the draw's place in the plan, and return the table, which moves to their device."""
@@ -170,8 +170,9 @@ class AdaptiveShuffleSampler(BaseSampler):
         """Return a number for each example: the higher, the likelier its label is wrong. One without scores has 0.
 
         It is taken from all epochs so far, since a network memorises wrong labels in the end. For a tracked classifier
-        it is the best other class's probability against the label's, from 0 to 1; otherwise it is the mean score. On
-        several ranks, call ``exchange`` first to include the others' part of the latest epoch.
+        it is the best other class's probability against the label's, from 0 to 1, and higher for labels that are often
+        given by mistake. Otherwise it is the mean score. On several ranks, call ``exchange`` first to include the
+        others' part of the latest epoch.
         """
         return torch.from_numpy(self._labels.suspicion(self._label_feedback(self._fresh_scores())))
 
@@ -184,12 +185,12 @@ class AdaptiveShuffleSampler(BaseSampler):
                 raise RuntimeError(f"the sampler has world_size={self.world_size}, but there is no process group.")
             return
         flags = self._feedback.new_tensor([self._has_gradient_scores, bool(self._history.counts)])
-        parts = self._feedback.flatten(), self._readings.flatten().to(flags.device), flags
+        parts = self._feedback.flatten(), self._residuals.flatten().to(flags.device), flags
         shared = torch.cat(parts).to(device_for(self._feedback, self._group))
         dist.all_reduce(shared, dist.ReduceOp.MAX, self._group)
-        scores, readings, flags = shared.split([len(part) for part in parts])
+        scores, residuals, flags = shared.split([len(part) for part in parts])
         self._feedback.copy_(scores.view_as(self._feedback))
-        self._readings.copy_(readings.view_as(self._readings))
+        self._residuals.copy_(residuals.view_as(self._residuals))
         self._has_gradient_scores, has_counts = map(bool, flags.tolist())
         if has_counts:
             self._history.counts.average_over(self._group)
@@ -244,7 +245,7 @@ class AdaptiveShuffleSampler(BaseSampler):
             return state | {"version": 1, "plans": 0}
         # torch.distributed.checkpoint loads into a new sampler's state, and only the entries of that. So both versions
         # have the same entries, and what version 2 adds travels in a tuple, which is stored whole.
-        added |= {"labels": self._labels.state_dict(), "readings": self._readings}
+        added |= {"labels": self._labels.state_dict(), "readings": self._residuals}
         return state | {"plans": (self._plans, added)}
 
     def _join(self, group: dist.ProcessGroup) -> None:
@@ -268,18 +269,18 @@ class AdaptiveShuffleSampler(BaseSampler):
         added: Mapping[str, Any] = {}
         if state["version"] > 1:
             plans, added = state["plans"]
-        digest, readings = added.get("lengths_digest"), added.get("readings", self._no_feedback(3))
+        digest, residuals = added.get("lengths_digest"), added.get("readings", self._no_feedback(3))
         if digest is not None and (self._lengths is None or digest != self._lengths.digest):
             own = "none" if self._lengths is None else "others"
             raise ValueError(f"sampler state was made with lengths, but this sampler has {own}.")
-        if not fits or state["feedback"].shape != self._feedback.shape or readings.shape != self._readings.shape:
+        if not fits or state["feedback"].shape != self._feedback.shape or residuals.shape != self._residuals.shape:
             raise ValueError("sampler state is damaged: its scores do not fit this sampler.")
         self._labels = LabelWatch.from_state(added.get("labels"), self.num_examples)
         self._scores = scores
         self._ages = ages
         self._given = given
         self._feedback = state["feedback"].to("cpu", torch.float32, copy=True)
-        self._readings = readings.to("cpu", torch.float32, copy=True)
+        self._residuals = residuals.to("cpu", torch.float32, copy=True)
         self._plans = plans
         # A state without lengths finishes its epoch without them.
         self._grouped_ranks = added.get("grouped_ranks", 0)
@@ -322,21 +323,23 @@ class AdaptiveShuffleSampler(BaseSampler):
             warnings.warn(NO_FEEDBACK.format(name=type(self).__name__), stacklevel=2)
         self._given = np.full(self.num_examples, NONE)
         self._feedback = self._no_feedback()
-        self._readings = self._no_feedback(3)
+        self._residuals = self._no_feedback(3)
         self._plans_from_gradients = self._has_gradient_scores
         self._grouped_ranks = 0 if self._lengths is None else self._step_ranks
         self._plans += 1
         self._planned_epoch = epoch
         self._plan = None
-        if not self.skip_suspects and self.rank == 0 and (message := self._labels.warning(self._planned()[1])):
+        labels = self._labels
+        message = labels.warning_of_skipping() if self.skip_suspects else labels.warning_of_visits(self._planned()[1])
+        if message and self.rank == 0:
             self._history.warn_once(message, topic="wrong labels")
 
     def _label_feedback(self, fresh: Array) -> Feedback:
-        readings = self._readings.cpu().numpy().reshape(-1, 3)
-        if readings.max() < 0:
-            return Feedback(fresh, np.zeros(0, np.int64), np.zeros(0), readings[:0])
+        residuals = self._residuals.cpu().numpy().reshape(-1, 3)
+        if residuals.max() < 0:
+            return Feedback(fresh, np.zeros(0, np.int64), np.zeros(0), residuals[:0])
         members, counts = self._planned()
-        return Feedback(fresh, members, counts.mean() / counts[members], readings)
+        return Feedback(fresh, members, counts.mean() / counts[members], residuals)
 
     def _fresh_scores(self) -> Array:
         scores = self._feedback.cpu().numpy().reshape(-1)

@@ -18,12 +18,12 @@ _MOST_ENTRIES = 1 << 16
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
-def weigh_rows(gradient: Tensor, weights: Tensor) -> tuple[Tensor, Array, Array] | None:
+def weigh_rows(gradient: Tensor, weights: Tensor, with_extremes: bool) -> tuple[Tensor, Array, Array] | None:
     """Return the gradient of a batch mean with each row times its weight, and two measures of each example's gradient.
 
     The first is its squared norm, or -1 if that is not finite. The second is a row with the place of its least entry,
     that entry's size, and its greatest entry; or -1 for each, unless the gradient is a classifier's. Of a single
-    column it holds only whether the entry is negative.
+    column it holds only whether the entry is negative. The second has no rows unless ``with_extremes``.
 
     The result is ``None`` unless the gradient is a small matrix of float32.
     """
@@ -34,7 +34,7 @@ def weigh_rows(gradient: Tensor, weights: Tensor) -> tuple[Tensor, Array, Array]
     if values.dtype is not _SINGLE or factors.dtype is not _DOUBLE or values.ndim != 2 or values.size > _MOST_ENTRIES:
         return None
     weighted, squares = values.copy(), np.empty(len(values), _SINGLE)
-    extremes = np.empty((len(values), 3), _SINGLE)
+    extremes = np.empty((len(values) * with_extremes, 3), _SINGLE)
     _weigh_rows(weighted, factors, squares, extremes)
     return torch.from_numpy(weighted), squares, extremes
 
@@ -64,7 +64,8 @@ def _find_extremes(rows: Array, extremes: Array) -> None:
 @kernel
 def _weigh_rows(rows: Array, weights: Array, squares: Array, extremes: Array) -> None:
     count, width = rows.shape
-    _find_extremes(rows, extremes)
+    if len(extremes):
+        _find_extremes(rows, extremes)
     for row in range(count):
         total = 0.0
         for column in range(width):

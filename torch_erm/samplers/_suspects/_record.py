@@ -19,12 +19,12 @@ from ._share import share_by_probabilities
 # weights beside the second's. Probabilities bear it better, as those of an untrained model are neutral.
 _FIRST_WEIGHT_OF_SCORES = 0.02
 _FIRST_WEIGHT_OF_PROBABILITIES = 0.3
-# While suspects are skipped, a new value has at least this share of a mean, so that an example can come back.
+# A skipped example's score grows without bound. A new score has at least this share of its mean, so that it can return.
 _LEAST_RATE = 0.2
-# The largest shortfalls are near 1, and so show what the gradient is a multiple of.
+# The largest errors are near 1, and so show what the gradient is a multiple of.
 _SCALE_LEVEL = 0.99
 # Under label smoothing, a gradient that is smaller than this share of the scale may not point at the label.
-_SURE_SHORTFALL = 0.3
+_TELLING_ERROR = 0.3
 
 
 class Feedback(NamedTuple):
@@ -32,16 +32,16 @@ class Feedback(NamedTuple):
 
     Attributes:
         scores: Each example's mean score, or -1.
-        members: The example of each visit, or none if no visit has a reading.
+        members: The example of each visit, or none if no visit has residuals.
         weights: Each visit's weight, which undoes its chance.
-        readings: Each visit's label, its shortfall ``1 - p_label``, and the best other class's probability. The
+        residuals: Each visit's label, its error ``1 - p_label``, and the best other class's probability. The
             last two are read off the loss's gradient, and so carry its scale. What is not known is -1.
     """
 
     scores: Array
     members: Array
     weights: Array
-    readings: Array
+    residuals: Array
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class RunningMean:
     def empty(cls, rows: int, count: int) -> RunningMean:
         return cls(np.zeros((rows, count), np.float32), np.zeros(count, np.float32))
 
-    def after(self, values: Array, is_new: Array, weight: float, first_weight: float, least_rate: float) -> RunningMean:
+    def after(
+        self, values: Array, is_new: Array, weight: float, first_weight: float, least_rate: float = 0
+    ) -> RunningMean:
         reached = self.reached
         if self.epochs == 1:
             reached = reached * np.float32(first_weight * weight / reached.max())
@@ -78,10 +80,10 @@ class Record:
         scores: The mean scores.
         probabilities: The mean probabilities of the label and of its best rival, if the model is a classifier.
         classes: The labels, or -1.
-        scales: Each class's largest shortfalls so far.
+        scales: Each class's largest errors so far.
         wrong_share: The mean of the epochs' estimates from the probabilities, and ``share_weight`` their weight.
         first_level: The first epoch's mean score.
-        ceiling: The root of a score that a label which is plainly wrong reaches.
+        outlier_level: The root of the mean score that a plainly wrong label reaches.
     """
 
     scores: RunningMean
@@ -91,7 +93,7 @@ class Record:
     wrong_share: float = 0.0
     share_weight: float = 0.0
     first_level: float = 0.0
-    ceiling: float = 0.0
+    outlier_level: float = 0.0
 
     @classmethod
     def empty(cls, count: int) -> Record:
@@ -108,40 +110,40 @@ class Record:
         rate, scores = _LEAST_RATE * is_skipping, feedback.scores.clip(0, np.finfo(np.float32).max)
         means = self.scores.after(scores, is_new, float(is_new.mean()), _FIRST_WEIGHT_OF_SCORES, rate)
         first_level = self.first_level or float(scores[is_new].mean())
-        record = replace(self, scores=means, first_level=first_level)._after_readings(feedback, rate)
+        record = replace(self, scores=means, first_level=first_level)._after_residuals(feedback)
         # A skipped example's score grows without bound, which must not hide the others.
-        return record if is_skipping or record.has_probabilities else record._with_ceiling()
+        return record if is_skipping or record.has_probabilities else record._with_outlier_level()
 
-    def _with_ceiling(self) -> Record:
-        """Far outliers, as in a regression, would set the ceiling above most of their own kind, hence the bound."""
+    def _with_outlier_level(self) -> Record:
+        """Far outliers, as in a regression, would set the level above most of their own kind, hence the bound."""
         highest = np.quantile(self.scores.means[0, self.scores.reached > 0], 0.995)
-        return replace(self, ceiling=float(min(highest, 6 * self.first_level)) ** 0.5)
+        return replace(self, outlier_level=float(min(highest, 6 * self.first_level)) ** 0.5)
 
-    def _after_readings(self, feedback: Feedback, least_rate: float) -> Record:
-        _, members, weights, readings = feedback
+    def _after_residuals(self, feedback: Feedback) -> Record:
+        _, members, weights, residuals = feedback
         if not len(members):
             return self
-        if not (has_label := readings[:, 0] >= 0).all():
-            members, weights, readings = members[has_label], weights[has_label], readings[has_label]
-        labels, shortfalls, rivals = readings[:, 0].astype(np.int32), readings[:, 1], readings[:, 2]
+        if not (has_label := residuals[:, 0] >= 0).all():
+            members, weights, residuals = members[has_label], weights[has_label], residuals[has_label]
+        labels, errors, rivals = residuals[:, 0].astype(np.int32), residuals[:, 1], residuals[:, 2]
         classes = self.classes.copy()
-        if shortfalls.min() < 0:
+        if errors.min() < 0:
             classes[members] = labels
             return replace(self, classes=classes)
         count = max(len(self.scales), int(labels.max()) + 1)
-        scales = class_quantiles(shortfalls, labels, _SCALE_LEVEL, count)
+        scales = class_quantiles(errors, labels, _SCALE_LEVEL, count)
         scales[: len(self.scales)] = np.maximum(scales[: len(self.scales)], self.scales)
         divisors = _multiples(scales).astype(np.float32)[labels]
-        shortfalls, rivals = (shortfalls / divisors).clip(max=1), (rivals / divisors).clip(max=1)
-        is_sure = (shortfalls > _SURE_SHORTFALL) | (classes[members] < 0)
+        errors, rivals = (errors / divisors).clip(max=1), (rivals / divisors).clip(max=1)
+        is_sure = (errors > _TELLING_ERROR) | (classes[members] < 0)
         classes[members[is_sure]] = labels[is_sure]
-        values = np.array([planning.mean_scores(members, each, len(classes)) for each in (1 - shortfalls, rivals)])
+        values = np.array([planning.mean_scores(members, each, len(classes)) for each in (1 - errors, rivals)])
         is_new = values[0] >= 0
         # An epoch counts by its errors. Once the model has memorised the labels, it tells nothing more of them.
-        weight = float(shortfalls @ weights / len(feedback.members)) ** 2 + 1e-12
-        means = self.probabilities.after(values, is_new, weight, _FIRST_WEIGHT_OF_PROBABILITIES, least_rate)
+        weight = float(errors @ weights / len(feedback.members)) ** 2 + 1e-12
+        means = self.probabilities.after(values, is_new, weight, _FIRST_WEIGHT_OF_PROBABILITIES)
         record = replace(self, probabilities=means, classes=classes, scales=scales)
-        return record._with_share(share_by_probabilities(1 - shortfalls, rivals, labels, weights), weight)
+        return record._with_share(share_by_probabilities(1 - errors, rivals, labels, weights), weight)
 
     def _with_share(self, share: float | None, weight: float) -> Record:
         if share is None:
@@ -154,13 +156,14 @@ class Record:
 
     def state_dict(self) -> dict[str, Any]:
         state: dict[str, Any] = _state_of(self)
+        state["ceiling"] = state.pop("outlier_level")
         return state
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], count: int) -> Record:
         parts = _arrays_of(state)
         means = {name: RunningMean(**_arrays_of(state[name])) for name in ("scores", "probabilities")}
-        parts.update(means)
+        parts.update(means, outlier_level=parts.pop("ceiling"))
         record = cls(**parts)
         shapes = [record.classes.shape, *(each.means.shape[1:] + each.reached.shape for each in means.values())]
         if shapes != [(count,), (count, count), (count, count)]:
@@ -169,11 +172,11 @@ class Record:
 
 
 def _multiples(scales: Array) -> Array:
-    """Return what each class's gradients are a multiple of, given its largest shortfalls, which fall short of that."""
+    """Return what each class's gradients are a multiple of, given its largest errors, which fall short of that."""
     usual = float(np.quantile(scales[scales > 0], 0.75)) if scales.any() else 1.0
     # A mean has the multiple 1, and 1 / k if k batches are accumulated.
     usual = 1 / int(1.02 / usual) if usual < 1.02 else usual
-    # An easy class has no large shortfall, so only one that is far from the others counts as weighted.
+    # An easy class has no large error, so only one that is far from the others counts as weighted.
     is_weighted = (scales > 1.1 * usual) | ((scales > 0) & (scales < 0.4 * usual))
     return np.where(is_weighted, scales, usual)
 

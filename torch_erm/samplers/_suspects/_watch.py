@@ -42,7 +42,17 @@ class LabelWatch:
         skipped = {"skipped_share": 0.0 if self.trust is None else 1 - float(self.trust.mean())} if skips else {}
         return {"wrong_label_share": self._judged().wrong_share, **skipped}
 
-    def warning(self, counts: Array) -> str | None:
+    def warning_of_skipping(self) -> str | None:
+        """Return what to tell the user, if examples are skipped whose classes are not known."""
+        if self.trust is None or self._record.classes.max() >= 0:
+            return None
+        return (
+            "skip_suspects has scores but no classes, so it cannot tell a rare or hard kind of example from wrong "
+            "labels, and may skip all of it. For a classifier, call sampler.track(logits, draw), or give update the "
+            'result of cross_entropy(..., reduction="none") before backward() and without detach().'
+        )
+
+    def warning_of_visits(self, counts: Array) -> str | None:
         """Return what to tell the user, if many of an epoch's expected visits go to labels that seem wrong."""
         if self._record.scores.epochs not in _EPOCHS_TO_WARN:
             return None

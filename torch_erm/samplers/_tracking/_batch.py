@@ -19,7 +19,7 @@ from ._audit import check_weighted_once
 from ._counts import MeanCounts
 from ._graph import Edge, Mark, Role, losses_of_running_pass
 from ._loss_scale import LossScale
-from ._readings import readings_of
+from ._residuals import residuals_of
 
 if TYPE_CHECKING:
     from .._draw import Draw
@@ -59,10 +59,10 @@ class History:
     """What tracking remembers from one batch to the next.
 
     Attributes:
-        take_readings: Takes a draw and what its gradient tells of its labels, if the sampler has a use for that.
+        take_residuals: Takes a draw and what its gradient tells of its labels, if the sampler has a use for that.
     """
 
-    take_readings: Scorer | None = None
+    take_residuals: Scorer | None = None
 
     def __init__(self) -> None:
         self.scale = LossScale()
@@ -139,10 +139,10 @@ class TrackedBatch:
             squares = torch.where(parts.amin(0) < 0, -1, parts.sum(0))
         self.scorer(self.examples.draw, squares)
 
-    def report(self, readings: Tensor | Array) -> None:
+    def report(self, residuals: Tensor | Array) -> None:
         """Pass on what an output tells of the labels. With several outputs in the loss, no label is the example's."""
-        if (take := self.history.take_readings) is not None:
-            take(self.examples.draw, readings if len(self._squares) == 1 else torch.full((len(readings), 3), -1.0))
+        if (take := self.history.take_residuals) is not None:
+            take(self.examples.draw, residuals if len(self._squares) == 1 else torch.full((len(residuals), 3), -1.0))
 
     def scale(self) -> Tensor | None:
         """Return the factor that the loss was multiplied by, as far as that is known."""
@@ -206,15 +206,16 @@ class WeightedOutput(Mark):
         scale = batch.scale()
         # Log-probabilities come with a known loss, and so with a scale.
         is_plain = scale is None and self.owners is None and self.denominator is None
-        if is_plain and (results := weighting.weigh_rows(gradient, batch.examples.draw.weight)):
+        needs_residuals = batch.history.take_residuals is not None
+        if is_plain and (results := weighting.weigh_rows(gradient, batch.examples.draw.weight, needs_residuals)):
             batch.score(self, results[1])
             batch.report(results[2])
             return results[0]
         gradient = gradient.to_dense()
         if batch.scorer is not None:
             batch.score(self, self._squared_norms(gradient, scale))
-        if batch.history.take_readings is not None:
-            batch.report(self._readings(gradient, scale))
+        if needs_residuals:
+            batch.report(self._residuals(gradient, scale))
         return self._multiplied(gradient)
 
     def _multiplied(self, gradient: Tensor) -> Tensor:
@@ -225,11 +226,11 @@ class WeightedOutput(Mark):
         # With out=, a product in half precision is rounded once, and the weights not at all.
         return torch.mul(gradient, factors, out=torch.empty_like(gradient))
 
-    def _readings(self, gradient: Tensor, scale: Tensor | None) -> Tensor:
+    def _residuals(self, gradient: Tensor, scale: Tensor | None) -> Tensor:
         count = len(self.batch.examples.draw.index)
         if self.owners is not None or gradient.ndim > 2 or gradient.is_complex() or not gradient.numel():
             return gradient.new_full((count, 3), -1, dtype=torch.float32)
-        return readings_of(self._of_examples(gradient.reshape(count, -1).float(), scale))
+        return residuals_of(self._of_examples(gradient.reshape(count, -1).float(), scale))
 
     def _of_examples(self, values: Tensor, scale: Tensor | None) -> Tensor:
         """Take the loss's denominator and scale out of values that are in proportion to its gradient."""

@@ -1,9 +1,9 @@
 """What a classifier's gradient tells of each example's label.
 
-Under cross-entropy, the gradient at the logits is a multiple of the probabilities less the one-hot label. Its least
-entry is at the label, and is that multiple of ``p_label - 1``. Its greatest is that multiple of the best rival's
-probability. A reading is a row of three numbers: the label, the label's shortfall ``1 - p_label``, and the rival's
-probability, the last two times the multiple. What is not known is -1.
+Under cross-entropy, the gradient at the logits is a multiple of the residuals: the probabilities less the one-hot
+label. The least residual is the label's, ``p_label - 1``. The greatest is the probability of the best other class, the
+rival. Three numbers are kept of each example: the label, and the sizes of those two entries of the gradient. What is
+not known is -1.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from torch_erm_kernels.cpu.weighting import LABEL_SHARE, ZERO_SUM
 from ._graph import saved
 
 
-def readings_of(gradient: Tensor) -> Tensor:
+def residuals_of(gradient: Tensor) -> Tensor:
     """Read a matrix with a row for each example. A single column tells only the class, by its sign."""
     rows = gradient.float()
     if rows.shape[1] == 1:
@@ -30,7 +30,7 @@ def readings_of(gradient: Tensor) -> Tensor:
     return torch.where(is_softmax, torch.stack([label.float(), least.clamp(max=0).abs(), greatest.clamp(min=0)], 1), -1)
 
 
-def readings_of_losses(losses: Any) -> Tensor | None:
+def residuals_of_losses(losses: Any) -> Tensor | None:
     """Read what ``cross_entropy(..., reduction="none")`` has returned, while it still has its graph."""
     node = getattr(losses, "grad_fn", None)
     if type(node).__name__ != "NllLossBackward0":
@@ -44,4 +44,4 @@ def readings_of_losses(losses: Any) -> Tensor | None:
     if log_probabilities is None or labels is None:
         return None
     is_label = labels[:, None] == torch.arange(log_probabilities.shape[1], device=labels.device)
-    return readings_of(log_probabilities.float().exp() - is_label.float())
+    return residuals_of(log_probabilities.float().exp() - is_label.float())
