@@ -116,13 +116,13 @@ def outcome(task: Task, noise: Any, arm: str, seed: int) -> dict[str, Any]:
 class Runs:
     """Each run is made once, and added to the file at once."""
 
-    def __init__(self, path: Path, seeds: int) -> None:
+    def __init__(self, path: Path, seeds: list[int]) -> None:
         lines = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
         self.path, self.seeds, self.kept = path, seeds, {json.dumps(key): result for key, result in lines}
         self.task = functools.cache(lambda name: TASKS[name]())
 
     def mean(self, name: str, noise: Any, arm: str, field: str) -> Any:
-        keys = [[name, noise, arm, seed] for seed in range(self.seeds)]
+        keys = [[name, noise, arm, seed] for seed in self.seeds]
         for key in keys:
             if json.dumps(key) not in self.kept:
                 result = self.kept[json.dumps(key)] = outcome(self.task(name), *key[1:])
@@ -167,7 +167,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=Path, required=True, help="keep the runs in this file, one in a line")
     parser.add_argument("--only", nargs="*", default=list(TASKS), choices=list(TASKS))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     warnings.filterwarnings("ignore")
     torch.set_num_threads(1)

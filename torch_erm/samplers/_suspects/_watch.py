@@ -62,8 +62,9 @@ class LabelWatch:
         if (visits := float(counts @ (1 - trust) / counts.sum())) < _MANY_VISITS:
             return None
         return (
-            f"about {share:.0%} of the labels seem wrong, and they get {visits:.0%} of this epoch's visits. Look at "
-            "the examples with the highest sampler.suspicion(), or pass skip_suspects=True to train around them."
+            f"about {share:.0%} of the labels seem wrong, and they get {visits:.0%} of this epoch's visits. A model "
+            "that underfits gives this impression too. Look at the examples with the highest sampler.suspicion(), or "
+            "pass skip_suspects=True to train around them."
         )
 
     def state_dict(self) -> dict[str, Any]:
