@@ -35,7 +35,7 @@ def share_by_probabilities(label: Array, rival: Array, classes: Array, weights: 
     if not is_enough.any():
         return None
     last = is_enough.argmax()
-    return _share_beyond_chance(float(wrong[last]), float(right[last]))
+    return float(wrong[last] / (wrong[last] + right[last]))
 
 
 def share_by_scores(agreement: Array) -> float:
@@ -43,10 +43,7 @@ def share_by_scores(agreement: Array) -> float:
     # Until the model has learned, the scores lie about the middle of that range.
     if np.median(agreement) < _LEAST_CONFIDENCE:
         return 0.0
-    share = _share_beyond_chance(int((agreement < _END_SHARE).sum()), int((agreement > 1 - _END_SHARE).sum()))
+    wrong, right = int((agreement < _END_SHARE).sum()), int((agreement > 1 - _END_SHARE).sum())
+    # A standard deviation is taken off the count, so that a few examples do not decide.
+    share = float(wrong - wrong**0.5) / max(wrong + right, 1)
     return min(share, max(2 * (share - _CLEAN_TAIL), 0))
-
-
-def _share_beyond_chance(wrong: float, right: float) -> float:
-    """Take a standard deviation off the count, so that a few examples do not decide."""
-    return float(max(wrong - wrong**0.5, 0) / max(wrong + right, 1))
