@@ -214,6 +214,7 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=[""], help="run the problems whose names contain one of these")
+    parser.add_argument("--skip", nargs="*", default=[], help="leave out those whose names contain one of these")
     parser.add_argument("--peers", nargs="*", default=[""], help="the same for the peers")
     parser.add_argument("--cap", type=float, default=60, help="seconds after which a run is cut off")
     parser.add_argument("--repeats", type=int, default=3)
@@ -238,7 +239,8 @@ def main() -> None:
     print_row(header)
     print_row(["---"] * len(header))
     for workload in (*workloads(), *model_workloads()):
-        if any(part in workload.name for part in options.only):
+        is_named = [any(part in workload.name for part in parts) for parts in (options.only, options.skip)]
+        if is_named == [True, False]:
             records.append(compare(workers, workload, options.cap, options.repeats, options.peers, options.samplings))
             print_row(row_of(records[-1]))
             if options.json:
