@@ -9,7 +9,7 @@ import torch
 
 from torch_erm_kernels.cpu import tiles
 from torch_erm_kernels.cpu.gram import BLAS_ADVANTAGE, add_upper_product, mirror_upper
-from torch_erm_kernels.cpu.products import add_product
+from torch_erm_kernels.cpu.products import DEPTH, add_product
 from torch_erm_kernels.cpu.rows import as_rows
 from torch_erm_kernels.interface import Array
 
@@ -111,4 +111,5 @@ def _by_blocks(objective: Objective, rows: Array | None, dtype: torch.dtype) -> 
     gram *= scale
     gram[-1, -1] = objective.host_sample_weight[slice(None) if rows is None else rows].sum()
     sums = (each.double().numpy() * scale for each in (torch.cat([cross, levels[None]]), squares))
-    return gram, *sums, min(length, count) + count // length  # type: ignore[return-value]
+    additions = min(length, count) + count // length + count // DEPTH
+    return gram, *sums, additions  # type: ignore[return-value]

@@ -119,8 +119,10 @@ class Job(NamedTuple):
 
 
 class ThreadedKernel:
-    """A kernel whose last arguments are ``start`` and ``stop``. It returns a float or nothing, and ``threads`` can
-    share it out without Python."""
+    """A kernel that ``threads`` can share out without Python.
+
+    Its last arguments are ``start`` and ``stop``, and it returns a float or nothing.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._plain = kernel(function)

@@ -1,6 +1,6 @@
 """Dense matrix products, in tiles that stay in the registers, as in Goto and van de Geijn's BLAS.
 
-The library that torch links to runs at half speed on AMD's processors, and is slow on a narrow result everywhere.
+The library that torch links to runs at about half the speed on AMD's processors, and less for a narrow result.
 """
 
 from __future__ import annotations
@@ -29,8 +29,9 @@ from .vectors import (
 
 # Tiles do this many multiply-adds in the time of a plain one.
 ADVANTAGE = 16
-# A strip of the right factor has so many rows and vectors, and stays in the second-level cache.
-_DEPTH = 256
+# A strip of the right factor has so many rows and vectors, and stays in the second-level cache. The sums over
+# a strip are added to the result as one term.
+DEPTH = 256
 _STRIP = 24
 # The rows of the left factor that meet a strip at a time.
 _ROWS = 96
@@ -54,7 +55,7 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, *, upper: bool = Fal
         return total.addmm_(left, right)
     arrays, lanes = (_strided(total), _strided(left), _strided(right)), BYTES_IN_A_LINE // total.element_size()
     task = functools.partial(_add_product, *arrays, (rows, depth, columns), upper)
-    strip = aligned_empty(min(depth, _DEPTH) * _STRIP * lanes, dtype=arrays[0][0].dtype)
+    strip = aligned_empty(min(depth, DEPTH) * _STRIP * lanes, dtype=arrays[0][0].dtype)
     in_threads(task, max(rows, columns), rows * depth * max(columns, lanes) / ADVANTAGE / 2, strip)
     return total
 
@@ -101,8 +102,8 @@ def _add_product(
     panel = TILE_VECTORS * lanes
     for begin in range(first, last, _STRIP * lanes):
         end = min(begin + _STRIP * lanes, last)
-        for start in range(0, depth, _DEPTH):
-            length = min(_DEPTH, depth - start)
+        for start in range(0, depth, DEPTH):
+            length = min(DEPTH, depth - start)
             _pack(right, start, length, begin, end, strip)
             for block in range(top, bottom, _ROWS):
                 for column in range(begin, end, panel):
