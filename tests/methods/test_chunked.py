@@ -189,9 +189,11 @@ def test_sparse_text_with_many_classes(classes):
         [X.sign(), scipy.sparse.random(3000, 2000, 0.25 if classes == 12 else 0.02, random_state=0)]
     )
     X = (X / 10).astype(np.float32).tocsr()
-    result = erm.solve(erm.Problem(X, y, loss="multinomial"), tol=1e-5, seed=0)
-    assert (result.converged, result.method) == (True, "sdca" if classes == 12 else "newton")
-    assert result.objective == pytest.approx(softmax_objective(X, y, 1 / 3000, result.weight, result.bias), rel=1e-12)
+    for method, algorithm in {"auto": "sdca", "newton": "subsampled_newton"}.items():
+        result = erm.solve(erm.Problem(X, y, loss="multinomial"), method=method, tol=1e-5, seed=0)
+        assert (result.converged, result.route[-1]) == (True, algorithm)
+        value = softmax_objective(X, y, 1 / 3000, result.weight, result.bias)
+        assert result.objective == pytest.approx(value, rel=1e-12)
 
 
 def solve_a_shard(rank, world_size, options, backend):

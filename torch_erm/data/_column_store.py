@@ -63,6 +63,19 @@ class ColumnStore:
         in_threads(functools.partial(by_column.correlate, self.columns, slots, vector, out), len(slots), entries)
         return out
 
+    def gram_rows(self, features: Array, known: int, weights: Array, pairs: float) -> Array:
+        """Return the rows of these sparse columns' Gram matrix from ``known`` on, but for its diagonal."""
+        places, size = np.full(len(self._slots), _ABSENT, np.int32), len(features)
+        places[features] = np.arange(size)
+
+        def add(out: Array, start: int, stop: int) -> None:
+            scratch = np.empty(size + 2, np.int32), np.empty(size + 2)
+            by_column.add_new_pairs(self._source, weights, places, scratch, out, start, stop)
+
+        rows = sum_in_threads(add, np.zeros((size - known, size)), self._num_rows, len(self._values) + pairs)
+        rows[:, known:] += rows[:, known:].T.copy()
+        return rows
+
     def _copy(self, features: Array) -> None:
         first, last = self._count, self._count + len(features)
         self._slots[features] = np.arange(first, last)

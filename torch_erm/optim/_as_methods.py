@@ -20,6 +20,9 @@ from ._sdca import SDCA
 from ._sdca_momentum import Momentum
 from ._sdca_rate import is_sdca_too_slow
 
+# Under a non-smooth loss, the first epochs find the support vectors, and momentum would only upset that.
+_EPOCHS_FOR_THE_SUPPORT = 10
+
 
 def parameters_at(start: Start, fit_intercept: bool) -> list[Tensor]:
     return [as_tensor(start.weight).clone().T, as_tensor(start.bias).clone()][: 1 + fit_intercept]
@@ -94,7 +97,10 @@ class DualEpochs(Epochs):
 
     def advance(self) -> None:
         super().advance()
-        if self._momentum is not None and self._momentum.extrapolate(self.objective, self._optimizer._state()):
+        is_early = self.objective.loss.needs_smoothing and self._optimizer._memory.epochs < _EPOCHS_FOR_THE_SUPPORT
+        if self._momentum is None or is_early:
+            return
+        if self._momentum.extrapolate(self.objective, self._optimizer._state()):
             self._optimizer._take_moved_state()
 
     def state_dict(self) -> dict[str, Any]:

@@ -113,3 +113,29 @@ def distance(x: Array, gradient: Array, l1: float, l2: float, loss: float) -> tu
         return l1 * size + along + l2 * square / 2 + excess / (2 * l2), worst
     scale = min(l1 / steepest, 1.0) if steepest > 0 else 1.0
     return l1 * size + scale * along + (1 - scale) ** 2 * loss, worst
+
+
+@kernel
+def add_new_pairs(X: Rows, weights: Array, places: Array, scratch: Any, out: Array, start: int, stop: int) -> None:
+    """Add these rows' part of the Gram matrix's last rows. Column ``i`` has the place ``places[i]``, or -1.
+
+    Of two new columns, the product lands on only one side of the diagonal.
+    """
+    values, indices, indptr, centres = X
+    found, entries = scratch
+    known, last = out.shape[1] - out.shape[0], len(found) - 1
+    for j in range(start, stop):
+        # The new entries are listed from the front, and the known ones from the back.
+        new, old = 0, last
+        for p in range(indptr[j], indptr[j + 1] if weights[j] != 0 else indptr[j]):
+            place, value = places[indices[p]], centred(values[p], centres, indices[p])
+            found[unsigned(new)] = found[unsigned(old)] = place
+            entries[unsigned(new)] = entries[unsigned(old)] = value
+            new += place >= known
+            old -= (place >= 0) & (place < known)
+        for own in range(unsigned(new)):
+            row, factor = out[unsigned(found[own] - known)], weights[j] * entries[own]
+            for other in range(own):
+                row[unsigned(found[other])] += factor * entries[other]
+            for other in range(unsigned(old + 1), unsigned(last + 1)):
+                row[unsigned(found[other])] += factor * entries[other]

@@ -168,11 +168,10 @@ class GramModel(Model):
 
     def _new_rows(self, known: int) -> Array:
         columns, data = self._columns, self._columns.store.data
-        rows = np.flatnonzero(self.curvature)
         if data.is_sparse:
-            of_set = data.columns(columns.features).own_gram(rows, self.curvature[rows])
-            return _arrays.to_host(of_set)[known:-1, :-1]
+            return columns.store.gram_rows(columns.features, known, self.curvature, columns.pairs)
         if not known and len(columns.features) == data.width:
+            rows = np.flatnonzero(self.curvature)
             whole = _arrays.to_host(data.own_gram(rows, self.curvature[rows]))
             return whole[columns.features].take(columns.features, 1)
         total = torch.zeros(len(columns.slots) - known, len(columns.slots), dtype=torch.float64, device="cpu")
